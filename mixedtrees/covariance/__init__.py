@@ -1,0 +1,1 @@
+"""Covariance structures behind one protocol, and REML on top of it."""

@@ -1,0 +1,75 @@
+"""The random terms of a model, as arrays with one entry a row.
+
+Codes below ``n_levels`` are levels seen in training. On new data, each unseen level has a code of
+its own from ``n_levels`` up.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
+
+from mixedtrees._arrays import Floats, Ints
+
+KERNELS = ("exponential", "gaussian", "matern32", "matern52")
+
+
+@dataclass(frozen=True)
+class GroupedTerm:
+    """Random effects with a full covariance matrix, independent between the levels of a factor.
+
+    ``(x || g)`` and ``(1 | g) + (0 + x | g)`` are both two terms with the same name and codes.
+
+    Attributes
+    ----------
+    name : str
+        The grouping factor, such as ``"school"`` or ``"school:class"``.
+    codes : ndarray of int64, shape (n,)
+    n_levels : int
+    values : ndarray of float64, shape (n, k)
+        What each effect is multiplied by, in the user's units.
+    """
+
+    name: str
+    codes: Ints
+    n_levels: int
+    values: Floats
+
+    def take(self, rows: Ints) -> Self:
+        """The term on some of the rows; codes keep their meaning."""
+        return replace(self, codes=self.codes[rows], values=self.values[rows])
+
+
+@dataclass(frozen=True)
+class KernelTerm:
+    """A stationary process over coordinates, independent between blocks.
+
+    Attributes
+    ----------
+    name : str
+        ``"gp"`` or ``"ar1"``; a second term of a kind is ``"gp2"``, and so on.
+    codes : ndarray of int64, shape (n,)
+        Each row's block; all zero for a term without a bar.
+    n_levels : int
+    values : ndarray of float64, shape (n, d)
+        Coordinates in the user's units: longitude then latitude for great-circle distance.
+    kernel : str
+        One of `KERNELS`, or ``"ar1"``.
+    great_circle : bool
+        Distances are kilometres on the globe.
+    anisotropic : bool
+        Each coordinate has its own range.
+    """
+
+    name: str
+    codes: Ints
+    n_levels: int
+    values: Floats
+    kernel: str = "exponential"
+    great_circle: bool = False
+    anisotropic: bool = False
+
+    def take(self, rows: Ints) -> Self:
+        """The term on some of the rows; codes keep their meaning."""
+        return replace(self, codes=self.codes[rows], values=self.values[rows])
+
+
+RandomTerm: TypeAlias = GroupedTerm | KernelTerm

@@ -1,0 +1,1 @@
+"""Criteria, split searches, growth, pruning and the fitted tree."""
