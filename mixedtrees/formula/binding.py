@@ -1,0 +1,204 @@
+"""Deciding what each name in an expression means: a column, a transform, or the caller's own."""
+
+import ast
+import math
+from collections.abc import Hashable, Mapping, Sized
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from mixedtrees._options import suggest
+from mixedtrees.formula.atoms import SPECIAL_FUNCTIONS, Atom, parse_python, quoted_name
+from mixedtrees.formula.frames import Table
+from mixedtrees.formula.transforms import BUILTINS, CONTRASTS, TRANSFORMS
+
+BARE_COLUMN = "_0"
+
+_FROM_R = {"factor": "C", "as.factor": "C", "ns": "cr", "ifelse": "np.where", "s": "gp"}
+_LONGEST_CONSTANT = 250
+
+
+@dataclass(frozen=True)
+class ModuleName:
+    """A module that a formula uses, kept by name so that it pickles."""
+
+    name: str
+
+
+@dataclass(frozen=True)
+class Expression:
+    """An atom whose names are all resolved.
+
+    Attributes
+    ----------
+    text : str
+        As displayed.
+    code : str
+        Python, with ``_0``, ``_1``, ... for `columns` and the caller's constants written in.
+    columns : tuple
+    context : dict
+        The caller's functions, modules and other objects that `code` names.
+    """
+
+    text: str
+    code: str
+    columns: tuple[Hashable, ...]
+    context: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """The text, but plain ``code`` for ``C(code)``."""
+        return str(self.columns[0]) if self.code == f"C({BARE_COLUMN})" else self.text
+
+
+def bind(atom: Atom, table: Table, context: Mapping[str, Any], notes: list[str]) -> Expression:
+    """Resolve the names in `atom`, adding to `notes` each constant taken from the caller."""
+    binder = _Binder(atom, table, context, notes)
+    if atom.is_column:
+        binder.column(atom.text)
+        return Expression(atom.text, BARE_COLUMN, tuple(binder.columns))
+    tree = parse_python(atom.span)
+    binder.local_names = {
+        node.arg if isinstance(node, ast.arg) else node.id
+        for node in ast.walk(tree)
+        if isinstance(node, ast.arg)
+        or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+    }
+    code = ast.unparse(binder.visit(tree))
+    if not binder.columns:
+        if binder.borrowed:
+            raise binder.absent(binder.borrowed[0])
+        raise atom.span.error(f"{atom.text} uses no column of the data.")
+    return Expression(atom.text, code, tuple(binder.columns), binder.kept)
+
+
+class _Binder(ast.NodeTransformer):
+    def __init__(
+        self, atom: Atom, table: Table, context: Mapping[str, Any], notes: list[str]
+    ) -> None:
+        self.atom, self.table, self.context, self.notes = atom, table, context, notes
+        self.columns: list[Hashable] = []
+        self.kept: dict[str, Any] = {}
+        self.borrowed: list[str] = []
+        self.local_names: set[str] = set()
+        self.in_option = False
+
+    def absent(self, name: str) -> Exception:
+        message = self.table.describe_absence(name)
+        if name in self.context and not callable(self.context[name]):
+            message += f" A variable {name} in your code does not stand in for a column."
+        span = self.atom.span
+        start = span.start + span.text.rfind(name)
+        return (span.between(start, start + len(name)) if name in span.text else span).error(
+            message
+        )
+
+    def column(self, name: str) -> ast.expr:
+        if name not in self.table.names:
+            raise self.absent(name)
+        label = self.table.names[name]
+        if label not in self.columns:
+            self.columns.append(label)
+        return ast.Name(f"_{self.columns.index(label)}")
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if (name := quoted_name(node)) is not None:
+            return self.column(name)
+        if isinstance(node.func, ast.Name):
+            node.func = self._function(node.func.id)
+        elif _dotted(node.func) in _FROM_R:
+            node.func = self._function(str(_dotted(node.func)))
+        else:
+            node.func = self.visit(node.func)
+        node.args = [self.visit(argument) for argument in node.args]
+        outer = self.in_option
+        for option in node.keywords:
+            self.in_option = option.arg in ("levels", "knots", "contrasts")
+            option.value = self.visit(option.value)
+        self.in_option = outer
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        dotted = _dotted(node)
+        if dotted is not None and dotted in self.table.names:  # R's names, such as Sepal.Length
+            return self.column(dotted)
+        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
+            return node
+        return self.generic_visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        name = node.id
+        if name in self.local_names:
+            return node
+        if name in self.table.names:
+            return self.column(name)
+        if name in (*CONTRASTS, "bool", "int", "float", "str"):
+            return node
+        if name not in self.context:
+            raise self.absent(name)
+        return self._borrow(name)
+
+    def _function(self, name: str) -> ast.expr:
+        if name in TRANSFORMS or name in self.local_names:
+            return ast.Name(name)
+        if callable(self.context.get(name)):
+            return self._borrow(name)
+        if name in BUILTINS:
+            return ast.Name(name)
+        if name in _FROM_R:
+            hint = f" Write {_FROM_R[name]}() here."
+        elif name in self.table.names:
+            hint = " It is a column: is a + missing after it?"
+        elif isinstance(getattr(np, name, None), np.ufunc):
+            hint = f" Did you mean np.{name}?"
+        else:
+            hint = suggest(name, [*SPECIAL_FUNCTIONS, *TRANSFORMS])
+        raise self.atom.span.error(f"There is no function {name!r}.{hint}")
+
+    def _borrow(self, name: str) -> ast.expr:
+        value = self.context[name]
+        if value is np:
+            return ast.Name("np")
+        if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
+            return ast.Attribute(ast.Name("np"), value.__name__)
+        if not callable(value) and not isinstance(value, ModuleType):
+            if self._has_a_value_per_row(value):
+                raise self.absent(name)
+            self.borrowed.append(name)
+            if (literal := _literal(value)) is not None:
+                self.notes.append(
+                    f"In {self.atom.text}, {name} is {literal}, from the calling code."
+                )
+                return ast.parse(literal, mode="eval").body
+        # Under another name if need be, so that it hides no transform and no column.
+        alias = f"{name}_" if name in TRANSFORMS or name.removeprefix("_").isdigit() else name
+        self.kept[alias] = ModuleName(value.__name__) if isinstance(value, ModuleType) else value
+        return ast.Name(alias)
+
+    def _has_a_value_per_row(self, value: object) -> bool:
+        if self.in_option or isinstance(value, str | Mapping) or getattr(value, "ndim", 1) == 0:
+            return False
+        is_frame = hasattr(value, "columns")
+        return is_frame or (isinstance(value, Sized) and len(value) == self.table.n_rows)
+
+
+def _dotted(node: ast.expr) -> str | None:
+    if isinstance(node, ast.Attribute) and (owner := _dotted(node.value)):
+        return f"{owner}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+def _literal(value: Any, depth: int = 0) -> str | None:
+    """Source text for a constant or a short list of constants; None for anything else."""
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.kind in "biufU":
+        value = value.tolist()
+    if value is None or type(value) in (bool, int, str):
+        return repr(value)
+    if type(value) is float:
+        return repr(value) if math.isfinite(value) else None
+    if type(value) in (list, tuple, range) and depth < 2 and len(value) <= _LONGEST_CONSTANT:
+        items = [_literal(item, depth + 1) for item in value]
+        return None if None in items else f"[{', '.join(map(str, items))}]"
+    return None

@@ -1,0 +1,288 @@
+"""Reading a formula into its response, tree, linear, random and offset parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mixedtrees._options import suggest
+from mixedtrees.covariance.terms import KERNELS
+from mixedtrees.formula.algebra import Term, TermSum, read_sum
+from mixedtrees.formula.atoms import SPECIAL_FUNCTIONS, Atom, read_atom, read_expression
+from mixedtrees.formula.scanner import Span, Token, cover, scan, split, summands, tokenize
+
+_GP_OPTIONS: dict[str, tuple[object, ...]] = {
+    "kernel": KERNELS,
+    "distance": ("euclidean", "great_circle"),
+    "anisotropic": (False, True),
+}
+
+
+@dataclass(frozen=True)
+class GroupedSyntax:
+    """``(effects | factor)``; a nested ``a/b`` is two of these."""
+
+    span: Span
+    effects: TermSum
+    factor: Term
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class KernelSyntax:
+    """``gp(...)`` or ``ar1(...)``; `factor` is empty without a bar."""
+
+    span: Span
+    coordinates: tuple[Atom, ...]
+    factor: Term
+    kernel: str
+    great_circle: bool = False
+    anisotropic: bool = False
+
+
+@dataclass
+class ParsedFormula:
+    """A formula cut into its parts, before it has met any data.
+
+    Attributes
+    ----------
+    text : str
+    has_tree : bool
+    """
+
+    text: str
+    response: Atom
+    linear: TermSum = field(default_factory=TermSum)
+    tree: TermSum | None = None
+    random: list[GroupedSyntax | KernelSyntax] = field(default_factory=list)
+    offsets: list[Atom] = field(default_factory=list)
+
+    @property
+    def has_tree(self) -> bool:
+        return self.tree is not None
+
+
+def parse_formula(text: str) -> ParsedFormula:
+    """Read a formula. Nothing in it is evaluated.
+
+    Parameters
+    ----------
+    text : str
+        Such as ``"y ~ tree(a + b) + x + (1 + x | g)"``.
+
+    Returns
+    -------
+    ParsedFormula
+
+    Raises
+    ------
+    FormulaError
+        With carets under the part at fault.
+    LimitError
+        If the formula is too long, too deeply nested, or expands to too many terms.
+    """
+    left, tilde, right = split_sides(scan(text))
+    if not left:
+        raise tilde.span.error("The response is missing: name it before the ~.")
+    parsed = ParsedFormula(text, _read_response(left))
+    for added, piece in summands(right):
+        if not is_special(piece):
+            parsed.linear.include(added, piece)
+        elif added:
+            _add_special(parsed, piece[0])
+        else:
+            raise piece[0].span.error("Only linear terms can be taken away with -.")
+    if parsed.linear.dot and parsed.tree and parsed.tree.dot:
+        raise parsed.linear.dot.error("The dot can stand in tree() or outside it, but not both.")
+    return parsed
+
+
+def split_sides(whole: Span) -> tuple[list[Token], Token, list[Token]]:
+    """The tokens before the ``~``, the ``~``, and the tokens after it."""
+    sides, tildes = split(tokenize(whole), "~")
+    if not tildes:
+        raise whole.error("A formula needs a ~ after the response, as in y ~ x + (1 | g).")
+    if len(tildes) > 1:
+        raise tildes[1].span.error("A formula has only one ~.")
+    if not sides[1]:
+        raise tildes[0].span.error("Nothing follows the ~. For the mean alone, write y ~ 1.")
+    return sides[0], tildes[0], sides[1]
+
+
+def is_special(piece: Sequence[Token]) -> bool:
+    """Whether a piece of the right side is anything but linear terms."""
+    if len(piece) != 1:
+        return False
+    if piece[0].kind == "group":
+        return any(token.is_operator("|", "||") for token in tokenize(piece[0].span.inside()))
+    return piece[0].function in SPECIAL_FUNCTIONS
+
+
+def _read_response(tokens: Sequence[Token]) -> Atom:
+    if len(tokens) == 1 and tokens[0].kind in ("name", "quoted"):
+        return read_atom(tokens[0])
+    return read_expression(cover(tokens))
+
+
+def _add_special(parsed: ParsedFormula, token: Token) -> None:
+    inner = tokenize(token.span.inside())
+    if not inner:
+        raise token.span.error(f"{token.function}() needs a variable between its brackets.")
+    if token.kind == "group":
+        parsed.random.extend(_read_grouped(token.span, inner))
+    elif token.function == "offset":
+        parsed.offsets.append(_read_response(inner))
+    elif token.function != "tree":
+        parsed.random.append(_read_kernel(token, inner))
+    elif parsed.tree is None:
+        parsed.tree = _read_tree(token.span, inner)
+    else:
+        raise token.span.error("A formula has one tree(); list all its variables there.")
+
+
+def _read_tree(span: Span, tokens: Sequence[Token]) -> TermSum:
+    for token in tokens:
+        if token.is_operator("=", ","):
+            raise token.span.error(
+                "tree() takes only variables, joined with +. Options such as max_depth go to "
+                "the model."
+            )
+    variables = _read_variables(tokens, "A tree finds interactions by itself")
+    if not variables.terms and not variables.dot:
+        raise span.error("tree() is left with no variables.")
+    return variables
+
+
+def _read_variables(tokens: Sequence[Token], no_interactions: str) -> TermSum:
+    """A sum of single variables."""
+    _refuse_numbers(tokens, "A variable is needed here, not a number.")
+    variables = read_sum(tokens)
+    for term in variables.terms:
+        if len(term) > 1:
+            raise cover(tokens).error(
+                f"{no_interactions}: join the variables with +, or put arithmetic inside I()."
+            )
+    return variables
+
+
+def _read_grouped(span: Span, tokens: Sequence[Token]) -> list[GroupedSyntax]:
+    left, bar, right = _split_bar(tokens)
+    assert bar is not None
+    effects = read_sum(left)
+    _refuse_dot(effects)
+    if not effects.intercept and not effects.terms:
+        raise cover(left).error("This random term has no effects; (1 | g) is a random intercept.")
+    return [
+        GroupedSyntax(span, effects, factor, bar.text == "|") for factor in _read_factors(right)
+    ]
+
+
+def _split_bar(tokens: Sequence[Token]) -> tuple[list[Token], Token | None, list[Token]]:
+    sides, bars = split(tokens, "|", "||")
+    if not bars:
+        return sides[0], None, []
+    if len(bars) > 1:
+        raise bars[1].span.error("A term has only one bar. For nested factors, write (1 | a/b).")
+    if not sides[0]:
+        raise bars[0].span.error("Something must come before the bar, as in (1 | g).")
+    if not sides[1]:
+        raise bars[0].span.error("A grouping factor must follow the bar, as in (1 | g).")
+    return sides[0], bars[0], sides[1]
+
+
+def _read_factors(tokens: Sequence[Token]) -> list[Term]:
+    _refuse_numbers(tokens, "A grouping factor is needed here, not a number.")
+    for token in tokens:
+        if token.is_operator("+", "-", "*"):
+            raise token.span.error(
+                "After the bar, write a/b for nested factors or a:b for their combinations. "
+                "Crossed factors are separate terms: (1 | a) + (1 | b)."
+            )
+    factors = read_sum(tokens)
+    _refuse_dot(factors)
+    if not factors.terms:
+        raise cover(tokens).error("No grouping factor is left here.")
+    return factors.terms
+
+
+def _read_kernel(token: Token, tokens: Sequence[Token]) -> KernelSyntax:
+    options: dict[str, object] = {}
+    variables: list[Token] = []
+    arguments, commas = split(tokens, ",")
+    for position, argument in enumerate(arguments):
+        if not argument:
+            raise commas[max(position - 1, 0)].span.error("An argument is missing at this comma.")
+        if len(argument) > 1 and argument[1].is_operator("="):
+            _read_option(token, argument, options)
+        elif options or any(part.is_operator("|", "||") for part in variables):
+            raise cover(argument).error(
+                'Coordinates come first, then the bar, then options such as kernel="matern32".'
+            )
+        else:
+            variables += [commas[position - 1], *argument] if variables else argument
+    if not variables:
+        raise token.span.error(f"{token.function}() needs a coordinate.")
+    left, bar, right = _split_bar(variables)
+    if bar and bar.text == "||":
+        raise bar.span.error(f"{token.function}() takes a single bar.")
+    factors = _read_factors(right) if bar else [()]
+    if len(factors) > 1:
+        raise cover(right).error("Blocks come from one factor; write a:b for combinations.")
+    term = KernelSyntax(
+        token.span,
+        _read_coordinates(left),
+        factors[0],
+        "ar1" if token.function == "ar1" else str(options.get("kernel", "exponential")),
+        options.get("distance") == "great_circle",
+        bool(options.get("anisotropic")),
+    )
+    _check_kernel(term)
+    return term
+
+
+def _read_coordinates(tokens: Sequence[Token]) -> tuple[Atom, ...]:
+    atoms: list[Atom] = []
+    for run in split(tokens, ",")[0]:
+        coordinates = _read_variables(run, "Coordinates do not interact")
+        _refuse_dot(coordinates)
+        atoms += coordinates.atoms
+    if not atoms:
+        raise cover(tokens).error("No coordinate is left here.")
+    return tuple(dict.fromkeys(atoms))
+
+
+def _read_option(call: Token, argument: Sequence[Token], options: dict[str, object]) -> None:
+    name, span = argument[0].text, cover(argument)
+    if call.function == "ar1":
+        raise span.error("ar1() has no options; write ar1(time | id).")
+    if name not in _GP_OPTIONS:
+        raise span.error(
+            f"gp() has no option {name!r}.{suggest(name, _GP_OPTIONS)} "
+            f"Its options are: {', '.join(_GP_OPTIONS)}. Blocks go after a bar: gp(x | block)."
+        )
+    if name in options:
+        raise span.error(f"The option {name} is given twice.")
+    written = cover(argument[2:]).text if argument[2:] else ""
+    valid = {repr(value): value for value in _GP_OPTIONS[name]}
+    if (spelling := written.replace('"', "'")) not in valid:
+        near = suggest(written.strip("\"'"), _GP_OPTIONS[name])
+        raise span.error(f"{name} must be one of {', '.join(valid)}; got {written}.{near}")
+    options[name] = valid[spelling]
+
+
+def _check_kernel(term: KernelSyntax) -> None:
+    if term.kernel == "ar1" and len(term.coordinates) != 1:
+        raise term.span.error("ar1() takes one time variable, as in ar1(time | id).")
+    if term.great_circle and len(term.coordinates) != 2:
+        raise term.span.error("Great-circle distance takes two coordinates: longitude + latitude.")
+    if term.great_circle and term.anisotropic:
+        raise term.span.error("Great-circle distance has one range, so it cannot be anisotropic.")
+
+
+def _refuse_numbers(tokens: Sequence[Token], message: str) -> None:
+    for token in tokens:
+        if token.kind == "number":
+            raise token.span.error(f"{message} A column named by a number goes in backticks.")
+
+
+def _refuse_dot(terms: TermSum) -> None:
+    if terms.dot:
+        raise terms.dot.error("The dot cannot stand in a random term; name the columns.")

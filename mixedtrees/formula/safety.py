@@ -1,0 +1,150 @@
+"""The allow-list of expressions that may run from a file nobody vouches for.
+
+Everything on it works row by row, and in time and memory proportional to the rows.
+"""
+
+import ast
+from collections.abc import Sequence
+
+from mixedtrees.formula.atoms import parse_code
+from mixedtrees.formula.columns import Kind
+from mixedtrees.formula.transforms import BASES, CONTRASTS, ELEMENTWISE, SCALINGS
+
+NUMPY_FUNCTIONS = frozenset({
+    "abs", "absolute", "arccos", "arccosh", "arcsin", "arcsinh", "arctan", "arctan2", "arctanh",
+    "cbrt", "ceil", "clip", "cos", "cosh", "deg2rad", "degrees", "exp", "exp2", "expm1", "floor",
+    "hypot", "log", "log10", "log1p", "log2", "logical_and", "logical_not", "logical_or",
+    "maximum", "minimum", "mod", "power", "rad2deg", "radians", "reciprocal", "round", "sign",
+    "sin", "sinh", "sqrt", "square", "tan", "tanh", "trunc", "where",
+})  # fmt: skip
+
+_CONTRAST_FAMILIES = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
+_LONGEST_CODE = 20_000
+_LONGEST_TEXT = 200
+_LARGEST_NUMBER = 2**64
+_LARGEST_EXPONENT = 64
+
+
+def is_safe(code: str, kinds: Sequence[Kind]) -> bool:
+    """Whether `code`, over columns of these kinds, is on the allow-list. Nothing is run."""
+    try:
+        return len(code) <= _LONGEST_CODE and _Checker(kinds).result(parse_code(code))
+    except (SyntaxError, ValueError, RecursionError):
+        return False
+
+
+class _Checker:
+    """Text and matrices are kept out of arithmetic, where they would repeat or broadcast."""
+
+    def __init__(self, kinds: Sequence[Kind]) -> None:
+        self.kinds = {f"_{position}": kind for position, kind in enumerate(kinds)}
+
+    def result(self, node: ast.expr) -> bool:
+        match node:
+            case ast.Call(func=ast.Name(id="C"), args=[data, *rest], keywords=options):
+                settings = [*rest, *(option.value for option in options)]
+                return self.labels(data) and all(map(self.contrast, settings))
+            case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in BASES:
+                return self.number(data) and self.settings(node, first=1)
+        return self.labels(node)
+
+    def labels(self, node: ast.expr) -> bool:
+        match node:
+            case ast.Name(id=name):
+                return name in self.kinds
+            case ast.Constant(value=str(text)):
+                return len(text) <= _LONGEST_TEXT
+            case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]):
+                return self.labels(inner)
+            case ast.Call(
+                func=ast.Attribute(value=ast.Name(id="np"), attr="where"),
+                args=[test, *choices],
+                keywords=[],
+            ):
+                return self.number(test) and len(choices) == 2 and all(map(self.labels, choices))
+        return self.number(node)
+
+    def number(self, node: ast.expr) -> bool:
+        match node:
+            case ast.Name(id=name):
+                return self.kinds.get(name, "label") != "label"
+            case ast.Constant(value=value):
+                return isinstance(value, float) or (
+                    isinstance(value, int) and value <= _LARGEST_NUMBER
+                )
+            case ast.Attribute(value=ast.Name(id="np"), attr="pi" | "e" | "nan" | "inf"):
+                return True
+            case ast.UnaryOp(operand=operand):
+                return self.number(operand)
+            case ast.BinOp(left=left, op=ast.Pow(), right=right):
+                return self.number(left) and self.number(right) and self._is_tame_power(node)
+            case ast.BinOp(left=left, op=operator, right=right):
+                return isinstance(operator, _ARITHMETIC) and all(map(self.number, (left, right)))
+            case ast.Compare(left=left, comparators=[right]):
+                return self.labels(left) and self.labels(right)
+            case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in SCALINGS:
+                settings = [*node.args[1:], *(option.value for option in node.keywords)]
+                is_scalar = not any(isinstance(item, ast.List | ast.Tuple) for item in settings)
+                return self.number(data) and is_scalar and self.settings(node, first=1)
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                return name in ELEMENTWISE and all(map(self.number, arguments))
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), keywords=[]):
+                is_rowwise = name != "where" or len(node.args) == 3
+                return name in NUMPY_FUNCTIONS and is_rowwise and all(map(self.number, node.args))
+        return False
+
+    def contrast(self, node: ast.expr) -> bool:
+        named = node.func if isinstance(node, ast.Call) else node
+        match named:
+            case ast.Name(id=name) if name in CONTRASTS:
+                pass
+            case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name in _CONTRAST_FAMILIES:
+                pass
+            case _:
+                return self.literal(node)
+        return not isinstance(node, ast.Call) or self.settings(node, first=0)
+
+    def settings(self, call: ast.Call, first: int) -> bool:
+        return all(map(self.literal, call.args[first:])) and all(
+            option.arg is not None and not option.arg.startswith("_") and self.literal(option.value)
+            for option in call.keywords
+        )
+
+    def literal(self, node: ast.expr | None) -> bool:
+        match node:
+            case ast.Constant():
+                return True
+            case ast.List(elts=items) | ast.Tuple(elts=items):
+                return all(map(self.literal, items))
+            case ast.Dict(keys=keys, values=values):
+                return all(map(self.literal, [*keys, *values]))
+        return node is not None and self.number(node) and not self._has_column(node)
+
+    def _is_tame_power(self, power: ast.BinOp) -> bool:
+        """Python's own integers grow without bound; columns and floats only overflow."""
+        if isinstance(power.left, ast.Name) or isinstance(power.right, ast.Name):
+            return True
+        exponent = power.right.operand if isinstance(power.right, ast.UnaryOp) else power.right
+        match exponent:
+            case ast.BinOp(op=ast.Div()) | ast.Constant(value=float()):
+                return True
+            case ast.Constant(value=int(size)) if size <= _LARGEST_EXPONENT:
+                return self._is_array(power.left) or not any(
+                    isinstance(part, ast.Pow) for part in ast.walk(power.left)
+                )
+        return self._is_array(power.left) or self._is_array(power.right)
+
+    def _is_array(self, node: ast.expr) -> bool:
+        """Whether a node is sure to be an array; ``x is x``, for one, is a plain boolean."""
+        match node:
+            case ast.BinOp(left=left, right=right):
+                return self._is_array(left) or self._is_array(right)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return self._is_array(operand)
+            case ast.Call(args=arguments):
+                return any(map(self._is_array, arguments))
+        return isinstance(node, ast.Name)
+
+    def _has_column(self, node: ast.expr) -> bool:
+        return any(isinstance(part, ast.Name) and part.id in self.kinds for part in ast.walk(node))

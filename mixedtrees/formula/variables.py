@@ -1,0 +1,229 @@
+"""An expression together with all that training learned about it."""
+
+import ast
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._arrays import Floats, Ints
+from mixedtrees.errors import DataError
+from mixedtrees.formula.binding import BARE_COLUMN, Expression
+from mixedtrees.formula.columns import Kind, as_numbers, kind_of, read_as
+from mixedtrees.formula.evaluation import (
+    EvaluationError,
+    TransformStates,
+    Values,
+    evaluate,
+    works_row_by_row,
+)
+from mixedtrees.formula.labels import factorize, label_index, match, recode
+from mixedtrees.formula.rows import Rows
+from mixedtrees.formula.safety import is_safe
+from mixedtrees.formula.scanner import Span
+from mixedtrees.formula.text_checks import check_meant_as_labels, check_spellings, telling_value
+
+Role = Literal["number", "labels", "either"]
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """How one atom turns columns into numbers or codes.
+
+    Attributes
+    ----------
+    expression : Expression
+    reads : tuple of Kind
+        How each of the expression's columns is read.
+    kind : Kind
+        What the expression gives. Booleans that act as categories are ``"label"``.
+    states : list of dict
+        What each transform in the expression learned, such as a centre or knots.
+    levels : pandas.Index or None
+        For labels, in code order.
+    suffixes : tuple of str
+        For a matrix such as a spline basis, the names of its columns.
+    """
+
+    expression: Expression
+    reads: tuple[Kind, ...]
+    kind: Kind
+    states: TransformStates = field(default_factory=list)
+    levels: pd.Index | None = None
+    suffixes: tuple[str, ...] = ()
+
+    def numbers(self, rows: Rows) -> Floats:
+        """Shape (n,), or (n, k) for a matrix; NaN where missing. May be a view of the data."""
+        return _finite_numbers(self, self._replay(rows), rows)
+
+    def labels(self, rows: Rows) -> tuple[Ints, pd.Index]:
+        """Codes and their labels: the training levels, then unseen ones. -1 where missing."""
+        assert self.levels is not None
+        codes, labels = factorize(self._replay(rows).data, self.expression.name)
+        known = match(labels, self.levels, self.expression.name)
+        unseen = known < 0
+        if not unseen.any():
+            return recode(codes, known), self.levels
+        known[unseen] = len(self.levels) + np.arange(unseen.sum())
+        return recode(codes, known), label_index([*self.levels.tolist(), *labels[unseen].tolist()])
+
+    def _replay(self, rows: Rows) -> Values:
+        try:
+            values = _run(self, rows)
+        except EvaluationError as error:
+            raise DataError(
+                f"{self.expression.text} cannot be computed on these data. {error}"
+            ) from error.__cause__
+        if values.suffixes != self.suffixes:
+            raise DataError(f"{self.expression.text} gives other columns than it did in training.")
+        return values
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A variable with its training data: numbers, or codes that are -1 where missing."""
+
+    variable: Variable
+    data: Any
+    span: Span
+    contrasts: Any = None
+    ordered: bool = False
+
+
+def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned:
+    """Evaluate an expression for the first time, as numbers, as labels or as whichever it is."""
+    if not rows.complete(expression.columns).any():
+        return _learn_nothing(expression, rows, span)
+    reads = _choose_reads(expression, rows)
+    variable = Variable(expression, reads, "number")
+    try:
+        values = _run(variable, rows, check_span=span)
+    except EvaluationError as error:
+        raise _explain_failure(variable, rows, span, error) from error.__cause__
+    if values.suffixes:
+        if role != "either":
+            raise span.error(f"{expression.text} gives a matrix, where one column is needed.")
+        variable = replace(variable, suffixes=values.suffixes)
+        return Learned(variable, _finite_numbers(variable, values, rows), span)
+    kind = kind_of(values.data)
+    if role == "number" and values.marked:
+        raise span.error(f"{expression.text} gives categories, where numbers are needed.")
+    if role == "labels" or (role == "either" and (values.marked or kind in ("label", "boolean"))):
+        return _learn_labels(variable, values, role, span)
+    if role == "number" and isinstance(values.data.dtype, pd.CategoricalDtype):
+        kind = kind_of(values.data.astype(object))
+    variable = replace(variable, kind="number" if kind in ("label", "boolean") else kind)
+    return Learned(variable, _finite_numbers(variable, values, rows), span)
+
+
+def _learn_nothing(expression: Expression, rows: Rows, span: Span) -> Learned:
+    """A tree variable that is always missing has no levels, so any later value is unseen."""
+    unread = Expression(expression.name, BARE_COLUMN, expression.columns[:1])
+    variable = Variable(unread, ("label",), "label", levels=label_index([]))
+    return Learned(variable, np.full(len(rows), -1), span)
+
+
+def _choose_reads(expression: Expression, rows: Rows) -> tuple[Kind, ...]:
+    """A column used bare, or given straight to ``C()``, is passed on as it is."""
+    if expression.code == BARE_COLUMN:
+        return ("label",)
+    match ast.parse(expression.code, mode="eval").body:
+        case ast.Call(func=ast.Name(id="C"), args=[ast.Name(), *_]) if len(expression.columns) == 1:
+            return ("label",)
+    return tuple(kind_of(rows.column(label)) for label in expression.columns)
+
+
+def _run(variable: Variable, rows: Rows, check_span: Span | None = None) -> Values:
+    """Evaluate on the rows that have all their inputs; the others are missing in the result."""
+    expression = variable.expression
+    if expression.code == BARE_COLUMN:
+        return Values(rows.column(expression.columns[0]))
+    complete = rows.complete(expression.columns)
+    if not complete.any():
+        if variable.suffixes:
+            return Values(np.full((len(rows), len(variable.suffixes)), np.nan), variable.suffixes)
+        return Values(pd.Series(np.full(len(rows), np.nan)))
+    present = rows.where(complete)
+    columns = [
+        read_as(present.column(label), kind, label)
+        for label, kind in zip(expression.columns, variable.reads, strict=True)
+    ]
+    for label, column in zip(expression.columns, columns, strict=True):
+        if column.dtype.kind == "f":
+            _refuse_infinity(str(label), column.to_numpy(), present)
+    values = evaluate(expression, columns, variable.states)
+    if check_span and not (
+        is_safe(expression.code, variable.reads)
+        or works_row_by_row(expression, columns, variable.states, values)
+    ):
+        raise check_span.error(
+            f"{expression.text} gives a row a value that depends on the other rows, so it would "
+            "change at prediction. Use center(x) or scale(x), which remember the training data, "
+            "or compute it as a column first."
+        )
+    if complete.all():
+        return values
+    source = np.where(complete, np.cumsum(complete) - 1, -1)
+    if values.suffixes:
+        return replace(values, data=np.where(complete[:, None], values.data[source], np.nan))
+    exact = values.data.astype(object) if values.data.dtype.kind in "iub" else values.data
+    return replace(values, data=exact.reindex(source))
+
+
+def _explain_failure(variable: Variable, rows: Rows, span: Span, error: Exception) -> Exception:
+    expression = variable.expression
+    message = f"{expression.text} cannot be computed. {error}"
+    if not expression.code.startswith("C("):
+        for label, kind in zip(expression.columns, variable.reads, strict=True):
+            if kind == "label":
+                example = telling_value(rows.column(label))
+                hint = f"{label!r} holds text or categories, such as {example!r}."
+                return span.error(f"{hint} {message}", DataError)
+    return span.error(message)
+
+
+def _learn_labels(variable: Variable, values: Values, role: Role, span: Span) -> Learned:
+    name, marked = variable.expression.name, values.marked
+    codes, levels = factorize(values.data, name)
+    is_declared = isinstance(values.data.dtype, pd.CategoricalDtype)
+    if levels.dtype.kind == "f" and np.isinf(levels).any():
+        raise span.error(f"{name!r} has an infinite value among its labels.", DataError)
+    if marked and marked.levels is not None:
+        codes, levels = _reorder(codes, levels, marked.levels, span)
+    if role == "either" and not marked:
+        check_meant_as_labels(name, levels, declared=is_declared)
+    check_spellings(name, levels)
+    return Learned(
+        replace(variable, kind="label", levels=levels),
+        codes,
+        span,
+        contrasts=marked.contrasts if marked else None,
+        ordered=is_declared and not marked and values.data.dtype.ordered,
+    )
+
+
+def _reorder(codes: Ints, levels: pd.Index, wanted: Any, span: Span) -> tuple[Ints, pd.Index]:
+    try:
+        ranks = {label: rank for rank, label in enumerate(wanted)}
+    except TypeError:
+        raise span.error("levels must be a list of labels.") from None
+    for level in levels.tolist():
+        if level not in ranks:
+            raise span.error(f"The data have the label {level!r}, which levels omits.", DataError)
+    order = np.argsort([ranks[level] for level in levels.tolist()])
+    return recode(codes, np.argsort(order)), levels[order]
+
+
+def _finite_numbers(variable: Variable, values: Values, rows: Rows) -> Floats:
+    text = variable.expression.text
+    numbers = values.data if values.suffixes else as_numbers(values.data, variable.kind, text)
+    _refuse_infinity(text, numbers, rows)
+    return numbers
+
+
+def _refuse_infinity(text: str, numbers: Floats, rows: Rows) -> None:
+    infinite = np.isinf(numbers)
+    if infinite.any():
+        where = rows.locate(infinite.reshape(len(numbers), -1).any(axis=1))
+        raise DataError(f"{text!r} is infinite {where}. Correct it, or mark it missing with NaN.")
