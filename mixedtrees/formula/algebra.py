@@ -91,6 +91,8 @@ def expand(piece: Sequence[Token]) -> list[Term]:
         if _count_terms(parser.get_ast(skeleton)) > MAX_EXPANDED_TERMS:
             raise _too_many_terms(span)
         expanded = parser.get_terms(skeleton).root
+    except LimitError:
+        raise
     except RecursionError:
         raise _too_many_terms(span) from None
     except (FormulaicError, TypeError, ValueError):  # an empty operand gives a built-in error
@@ -103,7 +105,7 @@ def expand(piece: Sequence[Token]) -> list[Term]:
             "Put them in tree(), which finds interactions by itself.",
             LimitError,
         )
-    return terms
+    return sorted(terms, key=len)
 
 
 def _skeleton(tokens: Sequence[Token], numbers: dict[Atom, int]) -> str:

@@ -56,7 +56,11 @@ class Expression:
 def bind(atom: Atom, table: Table, context: Mapping[str, Any], notes: list[str]) -> Expression:
     """Resolve the names in `atom`, adding to `notes` each constant taken from the caller."""
     binder = _Binder(atom, table, context, notes)
-    if atom.is_column:
+    # A dotted name is R's spelling of a column, unless it is a part of a date: day.dt.month.
+    is_date_part = (
+        ".dt." in atom.text and atom.text not in table.names and "`" not in atom.span.text
+    )
+    if atom.is_column and not is_date_part:
         binder.column(atom.text)
         return Expression(atom.text, BARE_COLUMN, tuple(binder.columns))
     tree = parse_python(atom.span)
@@ -158,11 +162,12 @@ class _Binder(ast.NodeTransformer):
         raise self.atom.span.error(f"There is no function {name!r}.{hint}")
 
     def _borrow(self, name: str) -> ast.expr:
-        value = self.context[name]
+        value: Any = self.context[name]
         if value is np:
             return ast.Name("np")
-        if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is value:
-            return ast.Attribute(ast.Name("np"), value.__name__)
+        own_name = value.__name__ if isinstance(value, np.ufunc) else ""
+        if own_name in vars(np) and vars(np)[own_name] is value:
+            return ast.Attribute(ast.Name("np"), own_name)
         if not callable(value) and not isinstance(value, ModuleType):
             if self._has_a_value_per_row(value):
                 raise self.absent(name)

@@ -12,6 +12,7 @@ from mixedtrees.formula.text_checks import NUMBER_ADVICE, telling_value
 # "instant" is a date with a time zone; it cannot be compared with a date without one.
 Kind: TypeAlias = Literal["number", "boolean", "date", "instant", "duration", "label"]
 
+_TICKS_PER_DAY = {unit: 86_400 * 1000**power for power, unit in enumerate(("s", "ms", "us", "ns"))}
 _KIND_OF_DTYPE: dict[str, Kind] = {
     "f": "number",
     "i": "number",
@@ -49,7 +50,7 @@ def plain(column: pd.Series) -> pd.Series:
     if isinstance(dtype, np.dtype):
         return column
     if isinstance(dtype, pd.SparseDtype):
-        return column.sparse.to_dense()
+        return pd.Series(np.asarray(column))
     if dtype.kind == "f":
         return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
     if not isinstance(dtype, pd.ArrowDtype) or dtype.kind in "iubU":
@@ -119,7 +120,7 @@ def as_numbers(column: pd.Series, kind: Kind, name: object) -> Floats:
         return read_as(column, "number", name).to_numpy()
     column = read_as(column, kind, name)
     times: Any = (column.dt.tz_convert(None) if kind == "instant" else column).to_numpy()
-    per_day = np.timedelta64(1, "D") // np.timedelta64(1, np.datetime_data(times.dtype)[0])
+    per_day = _TICKS_PER_DAY[np.datetime_data(times.dtype)[0]]
     # Whole days apart from the rest, so that a time gives the same number at any resolution.
     days, rest = np.divmod(times.view(np.int64), per_day)
     return np.where(np.isnat(times), np.nan, days + rest / per_day)

@@ -61,8 +61,8 @@ class Encoder(Recipe):
         new_groups : {"zero", "raise"}
             Whether an unseen or missing group gets a new code, or is refused.
         response : bool
-            Whether to read the response, and so leave out the rows that training would have:
-            those with no response, or with a missing or zero weight.
+            Whether to read the response, and leave out the rows that cannot be scored: those
+            with no response, or with a missing or zero weight.
         weights : str or array, optional
             By default, ones.
 

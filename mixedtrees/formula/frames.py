@@ -61,8 +61,8 @@ def _sort_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
     """Arrow lists unordered levels as they first appear, which would make row order matter."""
     for position, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-            column = frame.iloc[:, position]
-            frame.isetitem(position, column.cat.reorder_categories(dtype.categories.sort_values()))
+            column = pd.Categorical(frame.iloc[:, position])
+            frame.isetitem(position, column.reorder_categories(dtype.categories.sort_values()))
     return frame
 
 

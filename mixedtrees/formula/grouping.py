@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,8 @@ class Grouping:
 
     @cached_property
     def levels(self) -> pd.Index:
-        return self._index([variable.levels for variable in self.variables], self.combinations)
+        labels = [each.levels for each in self.variables if each.levels is not None]
+        return self._index(labels, self.combinations)
 
     def codes(self, rows: Rows, *, refuse_new: bool = False) -> Ints:
         """Codes on new rows. An unseen label has one new code, and each missing one its own."""
@@ -79,7 +81,8 @@ class Grouping:
     def _index(self, labels: Sequence[pd.Index], codes: Ints) -> pd.Index:
         names = [variable.expression.name for variable in self.variables]
         if len(labels) > 1:
-            return pd.MultiIndex(levels=labels, codes=codes, names=names)
+            levels: Any = labels
+            return pd.MultiIndex(levels=levels, codes=list(codes), names=names)
         if (codes < 0).any():
             return (
                 labels[0].astype(object).insert(len(labels[0]), np.nan)[codes[0]].rename(names[0])

@@ -37,8 +37,7 @@ def factorize(column: pd.Series, name: str) -> tuple[Ints, pd.Index]:
         levels = uniques.astype(np.int64 if uniques.dtype.kind == "i" else np.float64)
     else:
         levels = label_index(uniques.tolist())
-    is_categorical = isinstance(uniques, pd.CategoricalIndex)
-    order = np.argsort(uniques.codes) if is_categorical else _sorting_order(levels)
+    order = _sorting_order(uniques if isinstance(uniques, pd.CategoricalIndex) else levels)
     return recode(codes, np.argsort(order)), levels[order]
 
 

@@ -60,7 +60,7 @@ def _compress(matrix: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     triangle = np.zeros((0, n_columns + 1))
     for block in blocks:
         centred = np.column_stack([np.ones(len(block)), block / sizes - means])
-        triangle = np.linalg.qr(np.vstack([triangle, centred]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, centred]), mode="r"))
     triangle /= np.sqrt(n_rows)
     deviations = np.linalg.norm(triangle[1:, 1:], axis=0)
     triangle[0, 1:] += triangle[0, 0] * means

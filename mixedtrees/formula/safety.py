@@ -19,11 +19,20 @@ NUMPY_FUNCTIONS = frozenset({
 })  # fmt: skip
 
 _CONTRAST_FAMILIES = ("treatment", "SAS", "sum", "helmert", "diff", "poly", "custom")
-_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
+_ARITHMETIC = (
+    ast.Add,
+    ast.Sub,
+    ast.Mult,
+    ast.Div,
+    ast.FloorDiv,
+    ast.Mod,
+    ast.Pow,
+    ast.BitAnd,
+    ast.BitOr,
+)
 _LONGEST_CODE = 20_000
 _LONGEST_TEXT = 200
-_LARGEST_NUMBER = 2**64
-_LARGEST_EXPONENT = 64
+_LARGEST_INTEGER = 2**62
 
 
 def is_safe(code: str, kinds: Sequence[Kind]) -> bool:
@@ -66,19 +75,17 @@ class _Checker:
         return self.number(node)
 
     def number(self, node: ast.expr) -> bool:
+        if (_integer_bound(node) or 0) > _LARGEST_INTEGER:
+            return False
         match node:
             case ast.Name(id=name):
                 return self.kinds.get(name, "label") != "label"
             case ast.Constant(value=value):
-                return isinstance(value, float) or (
-                    isinstance(value, int) and value <= _LARGEST_NUMBER
-                )
+                return isinstance(value, int | float)
             case ast.Attribute(value=ast.Name(id="np"), attr="pi" | "e" | "nan" | "inf"):
                 return True
             case ast.UnaryOp(operand=operand):
                 return self.number(operand)
-            case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                return self.number(left) and self.number(right) and self._is_tame_power(node)
             case ast.BinOp(left=left, op=operator, right=right):
                 return isinstance(operator, _ARITHMETIC) and all(map(self.number, (left, right)))
             case ast.Compare(left=left, comparators=[right]):
@@ -121,30 +128,30 @@ class _Checker:
                 return all(map(self.literal, [*keys, *values]))
         return node is not None and self.number(node) and not self._has_column(node)
 
-    def _is_tame_power(self, power: ast.BinOp) -> bool:
-        """Python's own integers grow without bound; columns and floats only overflow."""
-        if isinstance(power.left, ast.Name) or isinstance(power.right, ast.Name):
-            return True
-        exponent = power.right.operand if isinstance(power.right, ast.UnaryOp) else power.right
-        match exponent:
-            case ast.BinOp(op=ast.Div()) | ast.Constant(value=float()):
-                return True
-            case ast.Constant(value=int(size)) if size <= _LARGEST_EXPONENT:
-                return self._is_array(power.left) or not any(
-                    isinstance(part, ast.Pow) for part in ast.walk(power.left)
-                )
-        return self._is_array(power.left) or self._is_array(power.right)
-
-    def _is_array(self, node: ast.expr) -> bool:
-        """Whether a node is sure to be an array; ``x is x``, for one, is a plain boolean."""
-        match node:
-            case ast.BinOp(left=left, right=right):
-                return self._is_array(left) or self._is_array(right)
-            case ast.UnaryOp(op=ast.USub(), operand=operand):
-                return self._is_array(operand)
-            case ast.Call(args=arguments):
-                return any(map(self._is_array, arguments))
-        return isinstance(node, ast.Name)
-
     def _has_column(self, node: ast.expr) -> bool:
         return any(isinstance(part, ast.Name) and part.id in self.kinds for part in ast.walk(node))
+
+
+def _integer_bound(node: ast.expr) -> int | None:
+    """How large a node can be if it is a Python integer, the only number that grows for ever."""
+    match node:
+        case ast.Constant(value=int(value)):
+            return value
+        case ast.Compare() | ast.UnaryOp(op=ast.Not()):
+            return 1
+        case ast.UnaryOp(operand=inner) | ast.Call(func=ast.Name(id="I"), args=[inner]):
+            bound = _integer_bound(inner)
+            is_inverted = isinstance(getattr(node, "op", None), ast.Invert)
+            return None if bound is None else bound + is_inverted
+        case ast.BinOp(op=ast.Pow(), right=ast.UnaryOp(op=ast.USub(), operand=ast.Constant())):
+            return 1
+        case ast.BinOp(left=left, op=operator, right=right) if not isinstance(operator, ast.Div):
+            first, second = _integer_bound(left), _integer_bound(right)
+            if first is None or second is None:
+                return None
+            if isinstance(operator, ast.Pow):
+                bound = max(first, 1) ** min(second, 64)
+            else:
+                bound = first * second if isinstance(operator, ast.Mult) else first + second
+            return min(int(bound), _LARGEST_INTEGER + 1)
+    return None

@@ -46,7 +46,7 @@ class Training:
             is_numeric = learned.variable.levels is None
             undefined = np.isnan(learned.data) if is_numeric else learned.data < 0
             if undefined.any():
-                where = self.rows.locate(undefined.reshape(len(self.rows), -1).any(axis=1))
+                where = self.rows.locate(undefined)
                 raise atom.span.error(
                     f"{atom.text} is undefined {where}, though its columns have values there.",
                     DataError,

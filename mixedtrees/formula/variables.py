@@ -225,5 +225,5 @@ def _finite_numbers(variable: Variable, values: Values, rows: Rows) -> Floats:
 def _refuse_infinity(text: str, numbers: Floats, rows: Rows) -> None:
     infinite = np.isinf(numbers)
     if infinite.any():
-        where = rows.locate(infinite.reshape(len(numbers), -1).any(axis=1))
+        where = rows.locate(infinite)
         raise DataError(f"{text!r} is infinite {where}. Correct it, or mark it missing with NaN.")
