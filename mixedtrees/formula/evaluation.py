@@ -83,7 +83,8 @@ def works_row_by_row(
     probed = set(np.linspace(0, n_rows - 1, _PROBED_ROWS).astype(int).tolist())
     for column in (*columns, whole.data):
         if column.ndim == 1 and column.dtype.kind in "fb":  # extremes show clipping and ranks
-            probed |= {int(column.argmin()), int(column.argmax())}
+            numbers = np.nan_to_num(column.to_numpy(dtype=np.float64, na_value=np.nan))
+            probed |= {int(numbers.argmin()), int(numbers.argmax())}
     together = sorted(probed, reverse=True)
     for rows in (together, *([row] for row in together)):
         try:

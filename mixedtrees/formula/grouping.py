@@ -84,9 +84,8 @@ class Grouping:
             levels: Any = labels
             return pd.MultiIndex(levels=levels, codes=list(codes), names=names)
         if (codes < 0).any():
-            return (
-                labels[0].astype(object).insert(len(labels[0]), np.nan)[codes[0]].rename(names[0])
-            )
+            with_gap = pd.Index([*labels[0].tolist(), np.nan], dtype=object, tupleize_cols=False)
+            return with_gap[codes[0]].rename(names[0])
         return labels[0][codes[0]].rename(names[0])
 
 

@@ -46,9 +46,7 @@ class Rows:
         position = self.positions[np.argmax(faulty)]
         label = self.table.frame.index[position : position + 1].tolist()[0]
         count = int(faulty.sum())
-        return (
-            f"at index {label!r}" if count == 1 else f"in {count:,} rows, first at index {label!r}"
-        )
+        return f"in {count:,} rows, first " * (count > 1) + f"at index {label!r}"
 
 
 def read_weights(weights: Any, table: Table) -> tuple[Floats, Hashable | None]:

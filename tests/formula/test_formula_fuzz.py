@@ -6,7 +6,6 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pytest
 from formula_cases import assert_same_design, sample_frame, through_json
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -69,6 +68,5 @@ def test_mutated_formulas(seed, edits):
     check(mutate(seed, edits))
 
 
-@pytest.mark.parametrize("formula", ["y ~ x"])
-def test_cases_that_once_failed(formula):
-    check(formula)
+def test_an_expression_that_is_undefined_in_every_row():
+    check("y ~ tree(I(center(flag) % np.isnan(k)))")

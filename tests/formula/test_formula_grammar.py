@@ -92,7 +92,8 @@ def test_random_terms(right, terms):
 
 
 def test_gp_options():
-    formula = "y ~ gp(x + z | g, kernel=\"matern32\", anisotropic=True) + gp(x, z, distance='great_circle')"
+    formula = 'y ~ gp(x + z | g, kernel="matern32", anisotropic=True)'
+    formula += " + gp(x, z, distance='great_circle')"
     first, second = build_design(formula, DATA)[0].terms
     assert (first.kernel, first.anisotropic, first.great_circle) == ("matern32", True, False)
     assert (second.kernel, second.great_circle, second.n_levels) == ("exponential", True, 1)

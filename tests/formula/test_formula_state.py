@@ -168,7 +168,8 @@ def test_format_one_stays_readable():
          "transforms": [], "kind": "label", "levels": ["u", "v"], "suffixes": []},
         {"text": "g", "code": "_0", "columns": ["g"], "reads": ["label"], "context": {},
          "transforms": [], "kind": "label", "suffixes": [],
-         "levels": [{"type": "date", "value": "2020-01-01"}, {"type": "date", "value": "2021-01-01"}]}
+         "levels": [{"type": "date", "value": "2020-01-01"},
+                    {"type": "date", "value": "2021-01-01"}]}
       ],
       "groupings": [{"variables": [3], "combinations": null}],
       "response": 0, "offsets": [], "features": [],
@@ -176,7 +177,8 @@ def test_format_one_stays_readable():
         {"variable": 1, "position": null, "contrast": null},
         {"variable": 2, "position": 1, "contrast": null}]}],
       "terms": [{"name": "g", "text": "(1 | g)", "grouping": 0, "kernel": null,
-        "values": [{"name": "Intercept", "parts": []}], "great_circle": false, "anisotropic": false}],
+        "values": [{"name": "Intercept", "parts": []}],
+        "great_circle": false, "anisotropic": false}],
       "weighted": false, "weights_name": null, "notes": [], "n_dropped": 0
     }"""
     new = {"x": [3, 4], "h": ["u", "v"], "g": pd.to_datetime(["2021-01-01", "2020-01-01"])}
