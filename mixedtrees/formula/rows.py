@@ -41,7 +41,7 @@ class Rows:
         return complete
 
     def locate(self, faulty: Bools) -> str:
-        """Words that say where the `faulty` rows are; a row of a matrix is faulty if any of it is."""
+        """Words that say where the `faulty` rows are, from a mask of rows or of cells."""
         faulty = np.asarray(faulty.reshape(len(self), -1).any(axis=1))
         position = self.positions[np.argmax(faulty)]
         label = self.table.frame.index[position : position + 1].tolist()[0]
