@@ -25,6 +25,10 @@ class ModelFileError(MixedTreesError, ValueError):
     """A saved model is damaged, too new, or not trusted."""
 
 
+class UnavailableError(MixedTreesError, AttributeError):
+    """This result cannot give what was asked; a loaded model, say, has no training rows."""
+
+
 class MixedTreesWarning(UserWarning):
     """Base class of every warning issued by mixedtrees."""
 
@@ -35,3 +39,7 @@ class DataWarning(MixedTreesWarning):
 
 class ConvergenceWarning(MixedTreesWarning):
     """An iteration stopped before it had converged."""
+
+
+class ApproximationWarning(MixedTreesWarning):
+    """A statistic is only approximate, in a way that its value does not show."""

@@ -1,0 +1,182 @@
+"""The covariance of a `gp` or `ar1` term as a function of its parameters."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mixedtrees._arrays import Floats, Ints
+from mixedtrees.covariance.bounds import fold, stretch, unfold, unstretch
+from mixedtrees.covariance.grouped import ZERO_SD
+from mixedtrees.covariance.layout import batches, chunks
+from mixedtrees.covariance.limits import check_block_sizes
+from mixedtrees.covariance.pairs import cross_covariance
+from mixedtrees.covariance.terms import KernelTerm, RandomTerm
+
+_EARTH_RADIUS_KM = 6371.0088
+# Past this ratio of process SD to noise SD, a smooth kernel's blocks cannot be factorised.
+_LARGEST_RATIO = 3e3
+# Ranges are sought within e**8, about 3,000, times the extent of the data either way.
+_LOG_RANGE_LIMIT = 8.0
+_STARTING_RANGES = (0.01, 0.04, 0.15, 0.5, 2.0)
+
+
+def _correlation(kernel: str, distance: Floats) -> Floats:
+    """The correlation at distances measured in ranges; overwrites `distance`."""
+    if kernel == "matern32":
+        distance *= math.sqrt(3)
+        return (1 + distance) * np.exp(-distance)
+    if kernel == "matern52":
+        distance *= math.sqrt(5)
+        return (1 + distance * (1 + distance / 3)) * np.exp(-distance)
+    if kernel == "gaussian":
+        distance *= distance
+    # Denormal numbers slow the factorisation a hundredfold.
+    np.minimum(distance, 100.0, out=distance)
+    return np.exp(np.negative(distance, out=distance), out=distance)
+
+
+@dataclass(frozen=True)
+class KernelEffect:
+    """A stationary process. Its parameters give its SD, then its range or ranges.
+
+    Attributes
+    ----------
+    kernel : str
+    great_circle : bool
+    extent : ndarray, shape (1,) or (d,)
+        The size of a typical block in the user's units; one entry for each range.
+    unit : float
+        The typical SD of the white noise, relative to that of a row of weight one.
+    """
+
+    kernel: str
+    great_circle: bool
+    extent: Floats
+    unit: float
+
+    @classmethod
+    def for_term(cls, term: KernelTerm, weights: Floats) -> Self:
+        points = _on_sphere(term.values) if term.great_circle else term.values
+        sizes = np.maximum(np.bincount(term.codes), 1)
+        spread = np.array(
+            [np.std(x - (np.bincount(term.codes, x) / sizes)[term.codes]) for x in points.T]
+        )
+        spread = spread if term.anisotropic else np.linalg.norm(spread, keepdims=True)
+        extent = 2 * np.where(spread > 0, spread, 1.0)
+        return cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()))
+
+    @property
+    def n_params(self) -> int:
+        return 1 + len(self.extent)
+
+    def starts(self) -> list[Floats]:
+        """A grid, because the likelihood can have several peaks in the range."""
+        return [
+            self.params_for(sd * self.unit, share * self.extent)
+            for sd in (1.0, 3.0)
+            for share in _STARTING_RANGES
+        ]
+
+    def standardise(self, term: RandomTerm) -> RandomTerm:
+        return replace(term, values=_on_sphere(term.values)) if self.great_circle else term
+
+    def relative_sd(self, params: Floats) -> float:
+        return self.unit * abs(stretch(params[0], _LARGEST_RATIO))
+
+    def ranges(self, params: Floats) -> Floats:
+        """In the user's units."""
+        return self.extent * np.exp([fold(free, _LOG_RANGE_LIMIT) for free in params[1:]])
+
+    def params_for(self, relative_sd: float, ranges: Floats) -> Floats:
+        logs = [unfold(value, _LOG_RANGE_LIMIT) for value in np.log(ranges / self.extent)]
+        return np.array([unstretch(relative_sd / self.unit, _LARGEST_RATIO), *logs])
+
+    def relative_covariance(self, params: Floats) -> Floats:
+        return np.array([[self.relative_sd(params) ** 2]])
+
+    def snapped(self, params: Floats) -> Floats:
+        return np.r_[0.0, params[1:]] if self.is_singular(params) else params
+
+    def is_singular(self, params: Floats) -> bool:
+        return self.relative_sd(params) < 10 * ZERO_SD * self.unit
+
+    def swamps_noise(self, params: Floats) -> bool:
+        return self.relative_sd(params) > 0.1 * _LARGEST_RATIO * self.unit
+
+    def range_is_unbounded(self, params: Floats) -> bool:
+        """Whether the data put no upper bound on some range."""
+        return bool((self.ranges(params) > 300 * self.extent).any())
+
+    def separation(self, left: Floats, right: Floats) -> Any:
+        """Distances, or with a range for each coordinate a list of squared differences."""
+        squares = ((left[..., j] - right[..., j]) ** 2 for j in range(left.shape[-1]))
+        if len(self.extent) > 1:
+            return list(squares)
+        distance = np.sqrt(sum(squares))
+        # Smoother kernels are not positive definite in arc length, so they keep the chord.
+        if self.great_circle and self.kernel == "exponential":
+            diameter = 2 * _EARTH_RADIUS_KM
+            return diameter * np.arcsin(np.minimum(distance / diameter, 1.0))
+        return distance
+
+    def between(self, params: Floats, separation: Any) -> Floats:
+        """The relative covariance of pairs of rows of one block."""
+        ranges = self.ranges(params)
+        if len(ranges) > 1:
+            distance = np.sqrt(sum(s / r**2 for s, r in zip(separation, ranges, strict=True)))
+        else:
+            distance = separation / ranges[0]
+        out = _correlation(self.kernel, distance)
+        out *= self.relative_sd(params) ** 2
+        return out
+
+    def table(self, params: Floats, term: RandomTerm, matrix: Floats) -> Floats:
+        """Kriging weights are kept row by row; shape (n, 1, r)."""
+        return matrix[:, None, :]
+
+    def look_up(
+        self, params: Floats, training: RandomTerm, table: Floats, term: RandomTerm
+    ) -> Floats:
+        """Krige a `table` from the training rows to any rows. Shape (n, r)."""
+        out = np.zeros((len(term.codes), table.shape[2]))
+        for part in chunks(len(out), np.bincount(training.codes).max()):
+            wanted = term.take(np.arange(part.start, part.stop))
+            out[part] = cross_covariance(self, params, wanted, training) @ table[:, 0]
+        return out
+
+    def operator(self, params: Floats, term: RandomTerm) -> Callable[[Floats], Floats]:
+        """Multiplication by this term's part of V."""
+        blocks = list(self._blocks(params, term))
+
+        def multiply(matrix: Floats) -> Floats:
+            out = np.empty(matrix.shape)
+            for rows, block in blocks:
+                out[rows] = block @ matrix[rows]
+            return out
+
+        return multiply
+
+    def draw(self, params: Floats, term: RandomTerm, rng: np.random.Generator, size: int) -> Floats:
+        """Independent draws of the term at unit residual variance, shape (n, size)."""
+        out = rng.standard_normal((len(term.codes), size))
+        for rows, block in self._blocks(params, term):
+            # Repeated sites make a block singular, which a Cholesky factor would refuse.
+            values, vectors = np.linalg.eigh(block)
+            out[rows] = vectors @ (np.sqrt(values.clip(0))[..., None] * out[rows])
+        return out
+
+    def _blocks(self, params: Floats, term: RandomTerm) -> Iterator[tuple[Ints, Floats]]:
+        check_block_sizes(np.bincount(term.codes), f"{term.name}(...)")
+        for rows in batches(term.codes):
+            points = term.values[rows]
+            yield rows, self.between(params, self.separation(points[:, :, None], points[:, None]))
+
+
+def _on_sphere(degrees: Floats) -> Floats:
+    longitude, latitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    axes = [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    return _EARTH_RADIUS_KM * np.column_stack(axes)

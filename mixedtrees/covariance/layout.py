@@ -1,0 +1,76 @@
+"""How rows fall into groups and blocks."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mixedtrees._arrays import Floats, Ints
+
+# Dense temporaries hold about this many numbers.
+CHUNK_ENTRIES = 2_000_000
+
+
+def chunks(count: int, cost_each: float) -> Iterator[slice]:
+    """Cut ``range(count)`` into slices that cost about `CHUNK_ENTRIES` each."""
+    step = max(1, int(CHUNK_ENTRIES / max(cost_each, 1)))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def parents(fine: Ints, n_fine: int, coarse: Ints) -> Ints | None:
+    """The coarse group of each fine group, or None if `fine` is not nested in `coarse`."""
+    parent = np.zeros(n_fine, dtype=np.int64)
+    parent[fine] = coarse
+    return parent if np.array_equal(parent[fine], coarse) else None
+
+
+def connected_blocks(factors: Sequence[Ints]) -> Ints:
+    """Number the sets of rows that are linked, directly or not, by any of the factors."""
+    blocks = factors[0]
+    for codes in factors[1:]:
+        shift = int(blocks.max()) + 1
+        size = shift + int(codes.max()) + 1
+        links = sparse.coo_array((np.ones(len(codes)), (blocks, codes + shift)), shape=(size, size))
+        blocks = connected_components(links, directed=False)[1][blocks]
+    return np.unique(blocks, return_inverse=True)[1].astype(np.int64)
+
+
+def cells(factors: Sequence[Ints]) -> Ints:
+    """Number the distinct combinations of the factors' levels."""
+    cell = np.zeros(len(factors[0]), dtype=np.int64)
+    for codes in factors:
+        cell = np.unique(cell * (int(codes.max()) + 1) + codes, return_inverse=True)[1]
+    return cell
+
+
+def batches(blocks: Ints) -> list[Ints]:
+    """Rows of equally large blocks, stacked into arrays of shape (blocks, size)."""
+    sizes = np.bincount(blocks)[blocks]
+    order = np.lexsort((blocks, sizes))
+    distinct, first = np.unique(sizes[order], return_index=True)
+    out = []
+    for size, rows in zip(distinct, np.split(order, first[1:]), strict=True):
+        stack = rows.reshape(-1, size)
+        out += [stack[part] for part in chunks(len(stack), size * size)]
+    return out
+
+
+def positions_within(codes: Ints) -> Ints:
+    """Count the rows of each group from zero."""
+    order = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
+    position = np.empty(len(codes), dtype=np.int64)
+    position[order] = np.arange(len(codes)) - (np.cumsum(sizes) - sizes)[codes[order]]
+    return position
+
+
+def sparse_rows(columns: Ints, values: Floats, width: int) -> sparse.csr_array:
+    """A sparse matrix from the columns and values, both (n, k), of each row's non-zeros."""
+    n, k = values.shape
+    return sparse.csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * k), (n, width))
+
+
+def effect_columns(codes: Ints, k: int) -> Ints:
+    """Where each row's k effects stand in a vector ordered by group."""
+    return codes[:, None] if k == 1 else codes[:, None] * k + np.arange(k)

@@ -1,0 +1,145 @@
+"""The profiled REML and ML deviance of y = Xβ + random terms + noise, and its minimum."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedtrees._arrays import Floats
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.optimise import minimise
+from mixedtrees.covariance.structure import Structure
+
+# A residual sum of squares below this share of the response's is rounding error.
+_ROUNDING = 1e-26
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Variance parameters with the GLS fit that goes with them.
+
+    Attributes
+    ----------
+    params : ndarray, shape (d,)
+    scale : float
+        The residual variance.
+    coefficients : ndarray, shape (p,)
+    root : ndarray, shape (p, p)
+        The lower Cholesky factor of X'WX.
+    deviance : float
+        Minus twice the (restricted) log-likelihood.
+    converged : bool
+    perfect : bool
+        Whether X leaves nothing of the response but rounding error.
+    """
+
+    params: Floats
+    scale: float
+    coefficients: Floats
+    root: Floats
+    deviance: float
+    converged: bool
+    perfect: bool
+
+
+class _Pieces(NamedTuple):
+    logdet: float
+    root: Floats
+    projected: Floats
+    squares: float
+
+
+class Likelihood:
+    """The likelihood for fixed rows and columns.
+
+    `on_evaluation` is called at each evaluation, to drive a progress bar.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        columns: Columns,
+        response: Floats,
+        reml: bool,
+        on_evaluation: Callable[[], object] | None = None,
+    ) -> None:
+        self.structure = structure
+        self.columns = columns
+        self.response = response
+        self.reml = reml
+        self.degrees = max(len(response) - reml * columns.width, 1)
+        self._on_evaluation = on_evaluation
+        # Working on least-squares residuals keeps a large mean from cancelling in the sums.
+        weighted = structure.weights * response
+        totals = columns.transpose_dot(weighted[:, None])[:, 0]
+        self._shift = np.linalg.solve(columns.gram(structure.weights), totals)
+        self._floor = max(_ROUNDING * float(weighted @ response), 1e-300)
+        residual = response - columns.dot(self._shift)
+        self._cross_products = structure.solver.cross_products(columns.beside(residual))
+
+    def _pieces(self, params: Floats) -> _Pieces:
+        if self._on_evaluation:
+            self._on_evaluation()
+        logdet, gram = self._cross_products(params)
+        p = self.columns.width
+        # The response's own pivot is the last, and may be zero or, by rounding, negative.
+        squares = gram[p, p]
+        gram[p, p] = 2 * abs(squares) + 1.0
+        bordered, failed = lapack.dpotrf(gram, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("X'WX is not positive definite")
+        root, projected = bordered[:p, :p], bordered[p, :p]
+        if self.reml:
+            logdet += 2 * float(np.log(root.diagonal()).sum())
+        return _Pieces(logdet, root, projected, max(squares - projected @ projected, self._floor))
+
+    def _deviance(self, pieces: _Pieces, scale: float | None) -> float:
+        scale = pieces.squares / self.degrees if scale is None else scale
+        return pieces.logdet + self.degrees * math.log(2 * math.pi * scale) + pieces.squares / scale
+
+    def deviance(self, params: Floats, scale: float | None = None) -> float:
+        """At the given residual variance, or at its optimum; infinite where V breaks down."""
+        try:
+            return self._deviance(self._pieces(params), scale)
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    def at(self, params: Floats, scale: float | None = None, converged: bool = True) -> Estimate:
+        """The GLS fit at the given parameters."""
+        pieces = self._pieces(params)
+        coefficients = self._shift.copy()
+        if len(coefficients):
+            coefficients += lapack.dtrtrs(pieces.root, pieces.projected, lower=True, trans=1)[0]
+        return Estimate(
+            params=params,
+            scale=pieces.squares / self.degrees if scale is None else scale,
+            coefficients=coefficients,
+            root=pieces.root,
+            deviance=self._deviance(pieces, scale),
+            converged=converged,
+            perfect=pieces.squares <= self._floor,
+        )
+
+    def maximise(self, start: Floats | None = None, tolerance: float = 1e-4) -> Estimate:
+        """Estimate the variances, from `start` or from a coarse search."""
+        params, converged = minimise(
+            self.deviance, self._coarse_start() if start is None else start, tolerance
+        )
+        parts = [part.effect.snapped(params[part.span]) for part in self.structure.components]
+        return self.at(np.concatenate([np.zeros(0), *parts]), converged=converged)
+
+    def _coarse_start(self) -> Floats:
+        """Try each term's starting values in turn, holding the other terms at their best."""
+        components = self.structure.components
+        best = np.concatenate([np.zeros(0), *(part.effect.starts()[0] for part in components)])
+        lowest = self.deviance(best)
+        for part in components:
+            for start in part.effect.starts()[1:]:
+                trial = best.copy()
+                trial[part.span] = start
+                if (value := self.deviance(trial)) < lowest:
+                    best, lowest = trial, value
+        return best

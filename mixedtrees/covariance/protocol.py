@@ -1,0 +1,85 @@
+"""What every covariance structure offers.
+
+Throughout this package V is the covariance of the response divided by the residual variance, so
+V = diag(1 / weights) + the random terms, and W is its inverse.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from mixedtrees._arrays import Floats, Ints
+from mixedtrees.covariance.columns import Columns
+
+# Maps the variance parameters to (log det V, X'WX).
+CrossProducts: TypeAlias = Callable[[Floats], tuple[float, Floats]]
+
+
+class RunningForm(NamedTuple):
+    """W = diag(diagonal) - FF' + dense blocks, laid out to update u'Wu as rows join u.
+
+    Either of the last two parts may be empty.
+
+    Attributes
+    ----------
+    diagonal : ndarray, shape (n,)
+    slots, loadings : ndarray, shape (n, k)
+        The columns and the values of the non-zeros in each row of F.
+    n_slots : int
+        The number of columns of F.
+    block_layout : ndarray of int64, shape (n, 4) or (0, 4)
+        With rows sorted by block: this row's place, its block's first place, the block's size,
+        and where this row of the block starts in `block_values`.
+    block_values : ndarray, shape (sum of squared block sizes,)
+    """
+
+    diagonal: Floats
+    slots: Ints
+    loadings: Floats
+    n_slots: int
+    block_layout: Ints = np.zeros((0, 4), dtype=np.int64)
+    block_values: Floats = np.zeros(0)
+
+
+class Factor(Protocol):
+    """V factorised at one value of the parameters."""
+
+    logdet: float
+
+    @property
+    def local(self) -> "LocalFactor":
+        """The factor itself, or, with crossed terms, the factor that leaves the smaller out."""
+
+    def solve(self, matrix: Floats) -> Floats:
+        """W times a matrix of shape (n, r)."""
+
+    def quadratic(self, matrix: sparse.csc_array) -> Floats:
+        """The diagonal of A'WA for a sparse A of shape (n, r)."""
+
+
+class LocalFactor(Factor, Protocol):
+    """A factor whose W is block diagonal."""
+
+    @property
+    def form(self) -> RunningForm: ...
+
+    def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
+        """A'WB for sparse A and B."""
+
+    def sandwich(self, matrix: sparse.csr_array) -> Floats:
+        """A'WA as a dense array, of which only the upper triangle need be right."""
+
+
+class Solver(Protocol):
+    """The linear algebra of one arrangement of random terms on fixed rows."""
+
+    def factor(self, params: Floats) -> Factor: ...
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        """Do once whatever does not depend on the parameters."""
+
+
+class LocalSolver(Solver, Protocol):
+    def factor(self, params: Floats) -> LocalFactor: ...

@@ -1,0 +1,127 @@
+"""A model's random terms on its rows, and their covariance at given parameters."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from mixedtrees._arrays import Floats, Ints
+from mixedtrees.covariance.arrangement import arrange
+from mixedtrees.covariance.components import Component, Effect
+from mixedtrees.covariance.grouped import GroupedEffect
+from mixedtrees.covariance.kernel import KernelEffect
+from mixedtrees.covariance.protocol import Factor, Solver
+from mixedtrees.covariance.terms import KernelTerm, RandomTerm
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything about V but the values of its parameters."""
+
+    components: tuple[Component, ...]
+    weights: Floats
+
+    @classmethod
+    def of(cls, terms: Sequence[RandomTerm], weights: Floats) -> Self:
+        effects: list[Effect] = [
+            KernelEffect.for_term(term, weights)
+            if isinstance(term, KernelTerm)
+            else GroupedEffect.for_term(term, weights)
+            for term in terms
+        ]
+        standard = [effect.standardise(term) for effect, term in zip(effects, terms, strict=True)]
+        return cls.from_standardised(standard, effects, weights)
+
+    @classmethod
+    def from_standardised(
+        cls, terms: Sequence[RandomTerm], effects: Sequence[Effect], weights: Floats
+    ) -> Self:
+        components, start = [], 0
+        for term, effect in zip(terms, effects, strict=True):
+            components.append(Component(term, effect, slice(start, start + effect.n_params)))
+            start += effect.n_params
+        return cls(tuple(components), weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The solver is large and is rebuilt on demand.
+        return {"components": self.components, "weights": self.weights}
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_params(self) -> int:
+        return sum(part.effect.n_params for part in self.components)
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset(part.term.name for part in self.components)
+
+    @cached_property
+    def solver(self) -> Solver:
+        return arrange(self.components, self.weights)
+
+    def take(self, rows: Ints) -> Self:
+        """The structure on some of the rows, with the same parameters."""
+        parts = tuple(replace(part, term=part.term.take(rows)) for part in self.components)
+        return type(self)(parts, self.weights[rows])
+
+    def only(self, names: Collection[str]) -> Self:
+        """The structure with some of the terms; it reads the whole parameter vector."""
+        parts = tuple(part for part in self.components if part.term.name in names)
+        return self if len(parts) == len(self.components) else type(self)(parts, self.weights)
+
+    def at(self, params: Floats) -> "Covariance":
+        return Covariance(self, params)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """V at one value of the parameters."""
+
+    structure: Structure
+    params: Floats
+    _operators: dict[int, Callable[[Floats], Floats]] = field(default_factory=dict, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.structure, self.params)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return self.structure.solver.factor(self.params)
+
+    def solve(self, vector: Floats) -> Floats:
+        """W times a vector."""
+        return self.factor.solve(vector[:, None])[:, 0]
+
+    @cached_property
+    def precision_diagonal(self) -> Floats:
+        return self.factor.quadratic(sparse.eye_array(self.structure.n_rows, format="csc"))
+
+    def multiply_terms(self, matrix: Floats, names: Collection[str]) -> Floats:
+        """The named terms' part of V, without the noise, times a matrix of shape (n, r)."""
+        out = np.zeros(matrix.shape)
+        for index, part in enumerate(self.structure.components):
+            if part.term.name in names:
+                if index not in self._operators:
+                    self._operators[index] = part.effect.operator(self.params[part.span], part.term)
+                out += self._operators[index](matrix)
+        return out
+
+    def term_variances(self, names: Collection[str]) -> Floats:
+        """The diagonal of the named terms' part of V."""
+        out = np.zeros(self.structure.n_rows)
+        for part in self.structure.only(names).components:
+            out += part.variance(self.params, part.term)
+        return out
+
+    def draw_terms(self, rng: np.random.Generator, size: int) -> Floats:
+        """Independent draws of the random terms' sum, without the noise; shape (n, size)."""
+        out = np.zeros((self.structure.n_rows, size))
+        for part in self.structure.components if len(out) else ():
+            out += part.effect.draw(self.params[part.span], part.term, rng, size)
+        return out

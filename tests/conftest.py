@@ -1,0 +1,7 @@
+"""Settings for the whole test suite."""
+
+import os
+
+# The tests run side by side on small matrices, where BLAS threads only get in each other's way.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
