@@ -1,0 +1,172 @@
+"""The paper's estimates of prediction error.
+
+With C the random terms that the prediction set shares and D = V - C, the hat matrix of the GLS or
+BLUP predictor is H = I - DP. docs/method.md derives what follows from that.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mixedtrees._arrays import Floats
+from mixedtrees.covariance.layout import chunks, connected_blocks, positions_within
+from mixedtrees.covariance.projection import Projection
+from mixedtrees.covariance.structure import Covariance, Structure
+
+CRITERIA = ("aic", "cp", "cvc", "sse", "cv")
+# A row whose P_ii is below this share of W_ii cannot be predicted when it is left out.
+FULL_LEVERAGE = 1e-8
+# Exact traces under a partly shared target cost rows times largest block; past this, estimate.
+_MOST_PROBE_ENTRIES = 50_000_000
+_RANDOM_PROBES = 64
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """One of `CRITERIA`, and the names of the random terms that stay the same."""
+
+    name: str
+    shared: frozenset[str]
+
+    @property
+    def corrected(self) -> bool:
+        return self.name not in ("sse", "cv")
+
+    @property
+    def leaves_one_out(self) -> bool:
+        return self.name in ("cvc", "cv")
+
+    def is_gain(self, structure: Structure) -> bool:
+        """Whether splits rank by (u'Py)² / u'Pu, which needs the least work."""
+        if self.name == "aic":
+            return not self.shared
+        plain = not structure.components and bool((structure.weights == 1).all())
+        return plain and not self.leaves_one_out
+
+    def is_exact(self, structure: Structure) -> bool:
+        """Whether the value's traces are computed, and not estimated from random probes."""
+        if not self.shared or self.shared == structure.names or not self.corrected:
+            return True
+        return structure.n_rows * np.bincount(_blocks(structure)).max() <= _MOST_PROBE_ENTRIES
+
+    def unshared(self, covariance: Covariance, matrix: Floats) -> Floats:
+        """D times a matrix of shape (n, r)."""
+        out = matrix / covariance.structure.weights[:, None]
+        if new := covariance.structure.names - self.shared:
+            out += covariance.multiply_terms(matrix, new)
+        return out
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A criterion at one fit. Matrices are relative to the residual variance, as V is."""
+
+    criterion: Criterion
+    fit: Projection
+
+    def unshared(self, matrix: Floats) -> Floats:
+        return self.criterion.unshared(self.fit.covariance, matrix)
+
+    @property
+    def penalty(self) -> float:
+        """What multiplies a trace in the correction."""
+        return 2 * self.fit.estimate.scale if self.criterion.corrected else 0.0
+
+    @cached_property
+    def residual(self) -> Floats:
+        """e = DPy."""
+        if not self.criterion.shared:
+            return self.fit.marginal_residual
+        return self.unshared(self.fit.dual[:, None])[:, 0]
+
+    def metric(self, matrix: Floats) -> Floats:
+        """M times a matrix: a quadratic criterion's loss is y'PMPy."""
+        once = self.unshared(matrix)
+        return once if self.criterion.name == "aic" else self.unshared(once)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """The diagonal of H."""
+        return 1 - self._sandwiches[0] + np.einsum("ij,ij->i", self._spread_basis, self.fit.basis)
+
+    @cached_property
+    def pivots(self) -> Floats:
+        """The diagonal of P; infinite for a row that cannot be left out, which is then kept in."""
+        limit = FULL_LEVERAGE * self.fit.covariance.precision_diagonal
+        return np.where(self.fit.diagonal > limit, self.fit.diagonal, np.inf)
+
+    def value(self) -> float:
+        """The criterion, as a mean over the rows."""
+        fit, name, residual = self.fit, self.criterion.name, self.residual
+        n, scale = len(residual), fit.estimate.scale
+        if name == "aic":
+            loss = residual @ fit.dual / scale + n * math.log(2 * math.pi * scale)
+            used = self.leverage.sum() if self.criterion.shared else fit.columns.width
+            return float(loss + self._logdet + 2 * used) / n
+        trace = self._trace if self.criterion.corrected else 0.0
+        if self.criterion.leaves_one_out:
+            residual = residual + self.leverage * fit.dual / self.pivots
+            trace -= np.sum(self.leverage * (1 - self.leverage) / self.pivots)
+        return float(residual @ residual + self.penalty * trace) / n
+
+    @property
+    def _new_terms(self) -> frozenset[str]:
+        return self.fit.covariance.structure.names - self.criterion.shared
+
+    @property
+    def _logdet(self) -> float:
+        covariance = self.fit.covariance
+        if self.criterion.shared:
+            covariance = covariance.structure.only(self._new_terms).at(covariance.params)
+        return covariance.factor.logdet
+
+    @cached_property
+    def _spread_basis(self) -> Floats:
+        """DB."""
+        if not self.criterion.shared:
+            return self.fit.columns.dot(self.fit.whitener)
+        return self.unshared(self.fit.basis)
+
+    @property
+    def _trace(self) -> float:
+        """tr(HD)."""
+        return self._sandwiches[1] + float(np.einsum("ij,ij->", *[self._spread_basis] * 2))
+
+    @cached_property
+    def _sandwiches(self) -> tuple[Floats, float]:
+        """The diagonal of DW, and tr(D - DWD)."""
+        covariance = self.fit.covariance
+        noise = 1 / covariance.structure.weights
+        if not self.criterion.shared:
+            return np.ones(len(noise)), 0.0
+        if not self._new_terms:
+            diagonal = covariance.precision_diagonal * noise
+            return diagonal, float(noise @ (1 - diagonal))
+        diagonal, trace = np.zeros(len(noise)), 0.0
+        for probes in identity_probes(covariance.structure):
+            spread = self.unshared(probes)
+            solved = covariance.factor.solve(spread)
+            diagonal += np.einsum("ij,ij->i", probes, solved)
+            trace += np.einsum("ij,ij->", spread, probes - solved)
+        return diagonal, float(trace)
+
+
+def identity_probes(structure: Structure) -> Iterator[Floats]:
+    """Matrices E whose EE' sum to the identity within each block, or do so in expectation."""
+    n = structure.n_rows
+    place = positions_within(_blocks(structure))
+    width = int(place.max()) + 1
+    if n * width <= _MOST_PROBE_ENTRIES:
+        for part in chunks(width, n):
+            yield (place[:, None] == np.arange(part.start, part.stop)).astype(float)
+        return
+    rng = np.random.default_rng(0)
+    for part in chunks(_RANDOM_PROBES, n):
+        yield rng.choice([-1.0, 1.0], (n, part.stop - part.start)) / math.sqrt(_RANDOM_PROBES)
+
+
+def _blocks(structure: Structure) -> np.ndarray:
+    return connected_blocks([part.term.codes for part in structure.components])

@@ -1,0 +1,160 @@
+"""Algorithm 1 of the paper: best-first growth over all leaves."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedtrees._arrays import Floats
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.likelihood import Likelihood
+from mixedtrees.covariance.moments import estimate_by_moments
+from mixedtrees.covariance.projection import Projection
+from mixedtrees.trees.criteria import Criterion, Evaluation
+from mixedtrees.trees.leaf import Leaf
+from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut
+from mixedtrees.trees.tree import Split, Tree
+
+# A gain below this is rounding error in a leaf that is already pure.
+_NO_GAIN = 1e-10
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How a tree is grown.
+
+    Attributes
+    ----------
+    stop : bool
+        The paper's stopping rule: split only if the criterion falls.
+    charged : bool
+        Whether the path is to be pruned by its search charges.
+    max_features : int or None
+        How many variables each leaf draws to choose among, if not all.
+    """
+
+    criterion: Criterion
+    max_depth: int | None
+    min_leaf: int
+    max_leaves: int | None = None
+    reml: bool = True
+    moments: bool = False
+    refit_candidates: bool = False
+    stop: bool = True
+    charged: bool = False
+    max_features: int | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """One split of the path, with the variances estimated after it."""
+
+    node: int
+    depth: int
+    n_rows: int
+    split: Split
+    gain: float
+    charge: float
+    params: Floats
+    scale: float
+
+
+def tree_of(steps: Sequence[Step]) -> Tree:
+    return Tree.from_splits([(step.node, step.split, step.gain) for step in steps])
+
+
+def fit_columns(
+    problem: Problem,
+    columns: Columns,
+    rules: Rules,
+    start: Floats | None = None,
+    tolerance: float = 1e-4,
+    on_evaluation: Callable[[], object] | None = None,
+) -> Projection:
+    """Estimate the variances and the coefficients for one design."""
+    likelihood = Likelihood(problem.structure, columns, problem.response, rules.reml, on_evaluation)
+    if rules.moments:
+        return Projection.of(likelihood, estimate_by_moments(likelihood))
+    return Projection.of(likelihood, likelihood.maximise(start, tolerance))
+
+
+class Grower:
+    """Holds a tree while it grows; iterating makes one split at a time.
+
+    Attributes
+    ----------
+    fit : Projection
+        The fit after the latest split. Leaf columns are in the order they were made.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        rules: Rules,
+        rng: np.random.Generator | None = None,
+        on_evaluation: Callable[[], object] | None = None,
+    ) -> None:
+        self._problem, self._rules, self._rng = problem, rules, rng
+        self._on_evaluation = on_evaluation
+        # On large data a split moves the variances little, and one Newton step follows them.
+        self._tolerance = 1e-3 if problem.n_rows <= EXACT_ROWS else 0.05
+        self.fit = self._fit(Columns.with_intercept(problem.linear), None)
+        self._open = self._opened([Leaf.root(problem.features)])
+
+    def __iter__(self) -> Iterator[Step]:
+        rules = self._rules
+        refit = self._refit if rules.refit_candidates else None
+        while self._has_room():
+            evaluation = Evaluation(rules.criterion, self.fit)
+            cut = best_cut(evaluation, self._open, rules.min_leaf, rules.charged, refit)
+            if cut is None or cut.gain < _NO_GAIN or (rules.stop and cut.change >= 0):
+                return
+            yield self._split(cut)
+
+    def _has_room(self) -> bool:
+        columns, problem = self.fit.columns, self._problem
+        spare = problem.n_rows - columns.width - problem.structure.n_params
+        limit = self._rules.max_leaves or problem.n_rows
+        can_grow = bool(self._open) and spare > 0 and columns.n_leaves < limit
+        return can_grow and not self.fit.estimate.perfect
+
+    def _split(self, cut: Cut) -> Step:
+        leaf, columns, features = cut.leaf, self.fit.columns, self._problem.features
+        deeper = self._rules.max_depth is None or leaf.depth + 1 < self._rules.max_depth
+        left, right = leaf.children(cut.left, 2 * columns.n_leaves - 1, columns.n_leaves, deeper)
+        self._open = [other for other in self._open if other is not leaf]
+        self._open += self._opened([left, right])
+        labels = columns.leaf.copy()
+        labels[right.rows] = right.column
+        self.fit = self._refit(Columns(labels, columns.n_leaves + 1, columns.dense))
+
+        values, n_levels = features.values[cut.variable], features.n_levels[cut.variable]
+        split = Split.between(cut.variable, n_levels, values[left.rows], values[right.rows])
+        after = self.fit.estimate.params, self.fit.estimate.scale
+        return Step(leaf.node, leaf.depth, len(leaf.rows), split, cut.gain, cut.charge, *after)
+
+    def _opened(self, leaves: list[Leaf]) -> list[Leaf]:
+        """Those of the new leaves that may be split, each with its variables drawn."""
+        rules = self._rules
+        leaves = [
+            leaf
+            for leaf in leaves
+            if leaf.ranked is not None
+            and len(leaf.rows) >= 2 * rules.min_leaf
+            and leaf.depth != rules.max_depth
+        ]
+        m = len(self._problem.features.n_levels)
+        if rules.max_features is not None and rules.max_features < m:
+            assert self._rng is not None
+            for leaf in leaves:
+                leaf.drawn = self._rng.permutation(m) < rules.max_features
+        return leaves
+
+    def _refit(self, columns: Columns) -> Projection:
+        return self._fit(columns, self.fit.estimate.params)
+
+    def _fit(self, columns: Columns, start: Floats | None) -> Projection:
+        return fit_columns(
+            self._problem, columns, self._rules, start, self._tolerance, self._on_evaluation
+        )

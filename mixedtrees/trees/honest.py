@@ -1,0 +1,57 @@
+"""Grow on one half of the independent groups, so that the other half can test the result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mixedtrees._arrays import Ints
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.scaling import independent_columns
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.errors import DataError
+from mixedtrees.trees.folds import independent_units
+from mixedtrees.trees.growth import Step, tree_of
+from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tree import Tree
+
+_FEWEST_UNITS = 4
+
+
+def checked_units(structure: Structure) -> Ints:
+    """The independent sets of rows, if they allow two independent halves."""
+    units = independent_units(structure)
+    sizes = np.bincount(units)
+    if len(sizes) < _FEWEST_UNITS or sizes.max() > 0.75 * len(units):
+        raise DataError(
+            f"honest=True needs two independent halves of the data, so at least {_FEWEST_UNITS} "
+            f"unconnected groups of comparable size; these random terms leave {len(sizes)}, the "
+            f"largest with {sizes.max():,} of {len(units):,} rows. Crossed factors, and gp() or "
+            "ar1() without a bar, tie all rows together. Make a small crossed factor a linear "
+            "term, give the process a bar, or use honest=False."
+        )
+    return units
+
+
+def halves(structure: Structure, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """The rows that grow the tree and the rows that estimate it."""
+    units = checked_units(structure)
+    n_units = int(units.max()) + 1
+    grows = (rng.permutation(n_units) < n_units // 2)[units]
+    return np.flatnonzero(grows), np.flatnonzero(~grows)
+
+
+def estimable_tree(steps: Sequence[Step], half: Problem) -> Tree:
+    """The tree without the leaves that `half` leaves empty or confounds with a linear term."""
+    for count in range(len(steps), -1, -1):
+        tree = tree_of(steps[:count])
+        tree = tree.without(np.bincount(tree.apply(half.features), minlength=tree.n_leaves) == 0)
+        columns = Columns(tree.apply(half.features), tree.n_leaves, half.linear)
+        has_room = columns.width + half.structure.n_params < half.n_rows
+        if has_room and (
+            not half.linear.size or len(independent_columns(columns.matrix())) == columns.width
+        ):
+            return tree
+    raise DataError(
+        "The half of the data kept for estimation cannot estimate every linear term: it has too "
+        "few rows, or lacks a rare level. Pool rare levels, or use honest=False."
+    )

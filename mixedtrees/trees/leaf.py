@@ -1,0 +1,171 @@
+"""A leaf during growth: its rows, kept sorted by every variable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mixedtrees._arrays import Bools, Floats, Ints
+from mixedtrees._jit import compiled
+from mixedtrees.trees.features import Features
+
+
+class Sequences(NamedTuple):
+    """Orderings of a leaf's rows; a cut sends the rows up to some position to the left.
+
+    Attributes
+    ----------
+    variable : ndarray, shape (s,)
+    order : ndarray of int32, shape (s, rows)
+        Positions within the leaf.
+    breaks : ndarray of bool, shape (s, rows)
+        Whether a cut may follow each position.
+    """
+
+    variable: Ints
+    order: Ints
+    breaks: Bools
+
+
+@dataclass
+class Leaf:
+    """Attributes
+    ----------
+    node, column, depth : int
+        The leaf's place in the tree, its column of X, and its depth.
+    rows : ndarray of int64
+    ranked : Sequences or None
+        The threshold variables, missing values last; None once the leaf may not be split.
+    drawn : ndarray of bool, shape (m,), or None
+        The variables that this leaf may split on, if not all.
+    """
+
+    node: int
+    column: int
+    depth: int
+    rows: Ints
+    features: Features
+    ranked: Sequences | None
+    drawn: Bools | None = None
+
+    @classmethod
+    def root(cls, features: Features) -> Self:
+        n = features.values.shape[1]
+        variables = np.flatnonzero(features.n_levels == 0)
+        ranked = _empty(variables, n)
+        for s, variable in enumerate(variables):
+            ranked.order[s], ranked.breaks[s] = _rank(features.values[variable])
+        return cls(0, 0, 0, np.arange(n), features, ranked)
+
+    def sequences(self, dual: Floats, weights: Floats) -> list[Sequences]:
+        """Every ordering to scan; levels are ordered by their mean conditional residual."""
+        by_level = [
+            (variable, *_rank(_level_ranks(codes, dual[self.rows], weights[self.rows])))
+            for variable, codes in self._level_codes
+        ]
+        return self._by_threshold + ([_stack(by_level)] if by_level else [])
+
+    def children(self, left: Ints, first_node: int, column: int, ranked: bool) -> list[Self]:
+        """Part the leaf; `left` holds positions within it, and the right child gets `column`."""
+        assert self.ranked is not None
+        side = np.ones(len(self.rows), dtype=np.uint8)
+        side[left] = 0
+        parts = [self.rows[side == 0], self.rows[side == 1]]
+        sequences: list[Sequences | None] = [None, None]
+        if ranked:
+            one, other = (_empty(self.ranked.variable, len(rows)) for rows in parts)
+            _partition(*self.ranked[1:], side, *one[1:], *other[1:])
+            sequences = [one, other]
+        return [
+            type(self)(first_node + i, place, self.depth + 1, parts[i], self.features, sequences[i])
+            for i, place in enumerate([self.column, column])
+        ]
+
+    @cached_property
+    def _by_threshold(self) -> list[Sequences]:
+        ranked = self.ranked
+        assert ranked is not None
+        if self.drawn is not None:
+            ranked = Sequences(*(part[self.drawn[ranked.variable]] for part in ranked))
+        values = self.features.values
+        missing_first = []
+        for s in np.flatnonzero(np.isnan(values[ranked.variable, self.rows[ranked.order[:, -1]]])):
+            count = np.isnan(values[ranked.variable[s], self.rows]).sum()
+            order, breaks = np.roll(ranked.order[s], count), np.roll(ranked.breaks[s], count)
+            missing_first.append((ranked.variable[s], order, breaks))
+        return [ranked] + ([_stack(missing_first)] if missing_first else [])
+
+    @cached_property
+    def _level_codes(self) -> list[tuple[int, Ints]]:
+        """The categorical variables, with missing as one more level."""
+        wanted = self.features.n_levels > 0
+        wanted = wanted if self.drawn is None else wanted & self.drawn
+        return [
+            (int(j), np.unique(self.features.values[j, self.rows], return_inverse=True)[1])
+            for j in np.flatnonzero(wanted)
+        ]
+
+
+def _empty(variables: Ints, n: int) -> Sequences:
+    shape = len(variables), n
+    return Sequences(variables, np.empty(shape, dtype=np.int32), np.empty(shape, dtype=bool))
+
+
+def _stack(items: list[tuple[int, Ints, Bools]]) -> Sequences:
+    variables, orders, breaks = zip(*items, strict=True)
+    return Sequences(np.array(variables), np.array(orders, dtype=np.int32), np.array(breaks))
+
+
+def _rank(values: np.ndarray) -> tuple[Ints, Bools]:
+    if values.dtype.kind == "f" and np.isnan(values.sum()):
+        # numpy's vectorised sort gives way to a slow one when it meets NaN.
+        values = np.where(np.isnan(values), np.inf, values)
+    order = np.argsort(values, kind="stable" if values.itemsize <= 2 else None)
+    ordered = values.take(order)
+    return order, np.append(ordered[1:] != ordered[:-1], False)
+
+
+def _level_ranks(codes: Ints, dual: Floats, weights: Floats) -> Ints:
+    means = np.bincount(codes, dual) / np.bincount(codes, weights)
+    ranks = np.argsort(np.argsort(means, kind="stable"))
+    return ranks.astype(np.min_scalar_type(len(ranks)))[codes]
+
+
+@compiled
+def _partition(
+    order: Ints,
+    breaks: Bools,
+    side: Ints,
+    left_order: Ints,
+    left_breaks: Bools,
+    right_order: Ints,
+    right_breaks: Bools,
+) -> None:
+    n, n_left = len(side), left_order.shape[1]
+    # A row's place in the left child followed by the right.
+    place = np.empty(n, dtype=np.int32)
+    ends = np.empty(2, dtype=np.int64)
+    ends[0], ends[1] = 0, n_left
+    for i in range(n):
+        place[i] = ends[side[i]]
+        ends[side[i]] += 1
+    moved = np.empty(n, dtype=np.int32)
+    rank = np.empty(n, dtype=np.int32)
+    for s in range(len(order)):
+        on_left, on_right, distinct = 0, n_left, 0
+        # Free of branches, since the side is a coin toss for every variable but one.
+        for k in range(n):
+            new = place[order[s, k]]
+            right = np.int64(new >= n_left)
+            target = on_left + right * (on_right - on_left)
+            moved[target], rank[target] = new, distinct
+            on_left += 1 - right
+            on_right += right
+            distinct += breaks[s, k]
+        for k in range(n_left):
+            left_order[s, k] = moved[k]
+            left_breaks[s, k] = k + 1 < n_left and rank[k + 1] != rank[k]
+        for k in range(n_left, n):
+            right_order[s, k - n_left] = moved[k] - n_left
+            right_breaks[s, k - n_left] = k + 1 < n and rank[k + 1] != rank[k]

@@ -1,0 +1,139 @@
+"""Find the best cut over all open leaves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mixedtrees._arrays import Floats, Ints
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.projection import Projection
+from mixedtrees.trees.charge import search_charges
+from mixedtrees.trees.criteria import Evaluation
+from mixedtrees.trees.exact import CutScorer, dense_scan
+from mixedtrees.trees.leaf import Leaf
+from mixedtrees.trees.refitting import refitting_scan
+from mixedtrees.trees.scores import CHANGE, GAIN, POSITION, TIE, TRIED, Scan
+from mixedtrees.trees.walk import walk_scan
+
+# Up to this many rows every cut is scored exactly, whatever the criterion and the structure.
+EXACT_ROWS = 2_000
+# A screened search scores about this many rows' worth of cuts exactly at each step.
+_SHORTLIST_ROWS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The winner of a search. `gain` and `charge` are on the scale of a squared z statistic."""
+
+    leaf: Leaf
+    variable: int
+    left: Ints
+    right: Ints
+    change: float
+    gain: float
+    charge: float
+
+
+def screens(evaluation: Evaluation) -> bool:
+    """Whether the search at the current variances scores only a shortlist exactly."""
+    return not _walk_is_exact(evaluation) and len(evaluation.fit.response) > EXACT_ROWS
+
+
+def _walk_is_exact(evaluation: Evaluation) -> bool:
+    fit = evaluation.fit
+    return fit.runs_exactly and evaluation.criterion.is_gain(fit.covariance.structure)
+
+
+def best_cut(
+    evaluation: Evaluation,
+    leaves: Sequence[Leaf],
+    min_leaf: int,
+    charged: bool,
+    refit: Callable[[Columns], Projection] | None = None,
+) -> Cut | None:
+    """The cut with the lowest criterion, whether or not that is lower than the current one.
+
+    With `charged`, a many-level variable is passed over unless it covers its own search charge:
+    otherwise it would win every search by chance alone and hide the real splits. With `refit`, the
+    variances are estimated anew for each cut.
+    """
+    if refit is not None:
+        scan = refitting_scan(evaluation, min_leaf, refit)
+    elif _walk_is_exact(evaluation) or screens(evaluation):
+        scan = walk_scan(evaluation, min_leaf)
+    else:
+        scan = dense_scan(evaluation, min_leaf)
+    table = _Candidates(evaluation.fit, leaves, scan)
+    if not np.isfinite(table.scores[:, CHANGE]).any():
+        return None
+
+    scale, scores = evaluation.fit.estimate.scale, table.scores
+    by_subset = leaves[0].features.n_levels[table.variable] > 0
+    charges, common = search_charges(scores[:, TRIED], by_subset)
+    if charged:
+        lucky = (charges > 2 * common) & (scores[:, GAIN] < charges * scale)
+        if (scores[~lucky, CHANGE] < 0).any():
+            scores[lucky, CHANGE] = np.inf
+    if refit is None and screens(evaluation):
+        _score_shortlist(evaluation, table)
+
+    lowest = scores[:, CHANGE].min()
+    if lowest == np.inf:
+        return None
+    best = int(np.argmax(scores[:, CHANGE] <= lowest + TIE * abs(lowest)))
+    leaf, left, right = table.parts(best)
+    gain = scores[best, GAIN] / scale
+    return Cut(leaf, int(table.variable[best]), left, right, lowest, gain, charges[best])
+
+
+class _Candidates:
+    """The best cut of each ordering that has any, listed by leaf and then by variable."""
+
+    def __init__(self, fit: Projection, leaves: Sequence[Leaf], scan: Scan) -> None:
+        weights = fit.covariance.structure.weights
+        self._batches = [
+            (leaf, sequences) for leaf in leaves for sequences in leaf.sequences(fit.dual, weights)
+        ]
+        scores = np.vstack([scan(leaf, sequences) for leaf, sequences in self._batches])
+        variable = np.concatenate([sequences.variable for _, sequences in self._batches])
+        sizes = np.array([len(sequences.variable) for _, sequences in self._batches])
+        batch = np.repeat(np.arange(len(sizes)), sizes)
+        node = np.array([leaf.node for leaf, _ in self._batches])[batch]
+        listed = np.lexsort((variable, node))
+        listed = listed[scores[listed, TRIED] > 0]
+        self.scores: Floats = scores[listed]
+        self.variable: Ints = variable[listed]
+        self._batch = batch[listed]
+        self._sequence = listed - (np.cumsum(sizes) - sizes)[self._batch]
+
+    def parts(self, index: int) -> tuple[Leaf, Ints, Ints]:
+        leaf, sequences = self._batches[self._batch[index]]
+        order, size = sequences.order[self._sequence[index]], int(self.scores[index, POSITION]) + 1
+        return leaf, order[:size], order[size:]
+
+
+def _score_shortlist(evaluation: Evaluation, table: _Candidates) -> None:
+    """Replace the most promising screened scores by exact ones, and strike out the rest."""
+    scorer, scores = CutScorer(evaluation), table.scores
+    screened, gains = scores[:, CHANGE].copy(), scores[:, GAIN].copy()
+    waiting = np.isfinite(screened)
+    scores[:, CHANGE] = np.inf
+
+    def rescore(index: int) -> None:
+        scores[index, [CHANGE, GAIN]] = scorer(*table.parts(index)[:2])
+        waiting[index] = False
+
+    if not evaluation.fit.runs_exactly:
+        # The screen leaves crossed factors out, so it underrates a variable that is nearly constant
+        # within them. One exact score for each variable shows by how much.
+        for variable in np.unique(table.variable[waiting]):
+            own = np.flatnonzero(waiting & (table.variable == variable))
+            first = int(own[np.argmin(screened[own])])
+            rescore(first)
+            ratio = scores[first, GAIN] / gains[first] if gains[first] > 0 else 1.0
+            screened[own] -= (ratio - 1) * gains[own]
+    count = int(np.clip(_SHORTLIST_ROWS / len(evaluation.fit.response), 3, 24))
+    ranking = np.argsort(screened, kind="stable")
+    for index in ranking[waiting[ranking]][:count]:
+        rescore(index)

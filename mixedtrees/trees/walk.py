@@ -1,0 +1,213 @@
+"""Score all cuts of a variable in one pass, by running sums.
+
+A cut adds the indicator u of its left part to X. With d = u'Pu and γ = u'Py / d, a quadratic
+criterion changes by -2γ u'PMPy + (γ² + penalty / d) u'PMPu.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedtrees._arrays import Bools, Floats, Ints
+from mixedtrees._jit import compiled, prefetch
+from mixedtrees.covariance.projection import LANES, RunningProjection
+from mixedtrees.covariance.running import block_increments
+from mixedtrees.trees.criteria import Evaluation
+from mixedtrees.trees.leaf import Leaf, Sequences
+from mixedtrees.trees.scores import ALIASED, CHANGE, GAIN, POSITION, TIE, TRIED, Scan, blank_scores
+
+# Rows are visited in sorted order, which is random in memory. They are gathered this many at a
+# time, in a loop short enough for the processor to wait on many cache misses at once.
+_BATCH = 128
+# The fields of a row's record; its slots and loadings, in pairs, and the rest follow.
+_DUAL, _DIAGONAL, _PAIRS = range(3)
+
+
+class _Loss(NamedTuple):
+    """`plain` and `precision` are the (a, b) of `_interpolate_metric`."""
+
+    min_leaf: int
+    penalty: float
+    is_gain: bool
+    plain: float
+    precision: float
+
+
+def walk_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
+    """Exact for the gain without crossed factors; otherwise a screen."""
+    fit = evaluation.fit
+    running = fit.running()
+    weights = fit.covariance.structure.weights
+    if evaluation.criterion.is_gain(fit.covariance.structure):
+        pull, loss = fit.dual[:0], _Loss(min_leaf, evaluation.penalty, True, 0.0, 1.0)
+    else:
+        pull = fit.apply(evaluation.metric(fit.dual[:, None]))[:, 0]
+        loss = _Loss(min_leaf, evaluation.penalty, False, *_interpolate_metric(evaluation))
+    fields = _PAIRS + 2 * running.form.slots.shape[1] + running.by_row.shape[1] + (not loss.is_gain)
+
+    def scan(leaf: Leaf, sequences: Sequences) -> Floats:
+        scores = blank_scores(sequences)
+        records = np.empty((len(leaf.rows), fields))
+        _pack(running, leaf.rows, fit.dual, pull, records)
+        smallest = ALIASED * weights.take(leaf.rows).sum()
+        order, breaks = sequences.order, sequences.breaks
+        _walk(running, leaf.column, leaf.rows, records, order, breaks, loss, smallest, scores)
+        return scores
+
+    return scan
+
+
+def _interpolate_metric(evaluation: Evaluation) -> tuple[float, float]:
+    """The (a, b) that make aI + bW agree with WMW on a rough vector and on a smooth one.
+
+    Then u'PMPu is about a u'u + b u'Pu for a centred u. With a balanced random intercept, W has two
+    eigenvalues and the two matrices are equal.
+    """
+    covariance, rough = evaluation.fit.covariance, evaluation.fit.dual[:, None]
+    smooth = covariance.multiply_terms(rough, covariance.structure.names)
+    probes = np.hstack([rough, smooth if smooth.any() else rough])
+    probes /= np.linalg.norm(probes, axis=0)
+    solved = covariance.factor.solve(probes)
+    precision = np.einsum("ij,ij->j", probes, solved)
+    wanted = np.einsum("ij,ij->j", solved, evaluation.metric(solved))
+    if abs(precision[0] - precision[1]) < 1e-6 * precision[0]:
+        return 0.0, wanted[0] / precision[0]
+    slope = (wanted[0] - wanted[1]) / (precision[0] - precision[1])
+    return wanted[1] - slope * precision[1], slope
+
+
+@compiled
+def _pack(
+    running: RunningProjection, rows: Ints, dual: Floats, pull: Floats, records: Floats
+) -> None:
+    """Put all that the walk needs of a row in one record, so that it costs one cache miss."""
+    form, by_row = running.form, running.by_row
+    k, extra = form.slots.shape[1], by_row.shape[1]
+    for i in range(len(rows)):
+        row = rows[i]
+        records[i, _DUAL], records[i, _DIAGONAL] = dual[row], form.diagonal[row]
+        for a in range(k):
+            records[i, _PAIRS + 2 * a] = form.slots[row, a]
+            records[i, _PAIRS + 2 * a + 1] = form.loadings[row, a]
+        for c in range(extra):
+            records[i, _PAIRS + 2 * k + c] = by_row[row, c]
+        if len(pull):
+            records[i, _PAIRS + 2 * k + extra] = pull[row]
+
+
+@compiled
+def _walk(
+    running: RunningProjection,
+    column: int,
+    rows: Ints,
+    records: Floats,
+    order: Ints,
+    breaks: Bools,
+    loss: _Loss,
+    smallest: float,
+    scores: Floats,
+) -> None:
+    form, by_slot, own = running.form, running.by_slot, running.by_leaf[column]
+    n, k, extra = len(rows), form.slots.shape[1], running.by_row.shape[1]
+    slot_sums, block_sums = np.empty(form.n_slots), np.empty(len(form.block_layout))
+    leaf_sums, row_sums = np.empty(len(own)), np.empty(extra)
+    batch = np.empty((_BATCH, records.shape[1]))
+    increments, explained = np.empty(_BATCH), np.empty(_BATCH)
+    slots, entries = np.empty(k * _BATCH, dtype=np.uint64), np.empty((3, k * _BATCH))
+    for s in range(len(order)):
+        slot_sums[:], block_sums[:], leaf_sums[:], row_sums[:] = 0.0, 0.0, 0.0, 0.0
+        stop = n - loss.min_leaf
+        while stop > 0 and not breaks[s, stop - 1]:
+            stop -= 1
+        quadratic = total = pull = weight = 0.0
+        bar, tried = np.inf, 0
+        for start in range(0, stop, _BATCH):
+            size = min(_BATCH, stop - start)
+            positions = order[s, start : start + size]
+            for c in range(records.shape[1]):
+                for j in range(size):
+                    batch[j, c] = records[np.uint32(positions[j]), c]
+            for j in range(size):
+                weight += batch[j, _DIAGONAL]
+                increments[j], explained[j] = batch[j, _DIAGONAL], weight
+            for a in range(k):
+                for j in range(size):
+                    slot, loading = (
+                        np.uint64(batch[j, _PAIRS + 2 * a]),
+                        batch[j, _PAIRS + 2 * a + 1],
+                    )
+                    increments[j] -= loading * (2 * slot_sums[slot] + loading)
+                    slot_sums[slot] += loading
+                    entry = np.uint64(j * k + a)
+                    slots[entry], entries[0, entry], entries[1, entry] = slot, loading, explained[j]
+                    prefetch(by_slot, slot, 0)
+            if k:
+                _explain_by_leaves(by_slot, own, slots[: size * k], entries, leaf_sums)
+                for j in range(size):
+                    explained[j] = entries[2, np.uint64(j * k + k - 1)]
+            else:
+                alone = 0.0
+                for value in own:
+                    alone += value * value
+                for j in range(size):
+                    explained[j] *= explained[j] * alone
+            for c in range(extra):
+                running_sum = row_sums[c]
+                for j in range(size):
+                    running_sum += batch[j, _PAIRS + 2 * k + c]
+                    explained[j] += running_sum * running_sum
+                row_sums[c] = running_sum
+            if len(block_sums):
+                block_increments(form, rows, positions, block_sums, increments)
+
+            for j in range(size):
+                position = np.uint64(start + j)
+                prefetch(records, order[s, np.uint64(min(start + j + _BATCH, n - 1))], 0)
+                total += batch[j, _DUAL]
+                pull += batch[j, -1]
+                quadratic += increments[j]
+                count = start + j + 1
+                if not breaks[s, position] or count < loss.min_leaf:
+                    continue
+                tried += 1
+                d = quadratic - explained[j]
+                if d <= smallest or (loss.is_gain and total * total <= (loss.penalty - bar) * d):
+                    continue
+                step = total / d
+                change = loss.penalty - step * total
+                if not loss.is_gain:
+                    metric = loss.plain * count * (n - count) / n + loss.precision * d
+                    metric = max(metric, 1e-3 * abs(loss.precision) * d * min(d / quadratic, 1.0))
+                    change = -2 * step * pull + (step * step + loss.penalty / d) * metric
+                if change < bar:
+                    bar = change - TIE * abs(change)
+                    scores[s, CHANGE], scores[s, GAIN] = change, step * total
+                    scores[s, POSITION] = position
+        scores[s, TRIED] = tried
+
+
+@compiled
+def _explain_by_leaves(
+    by_slot: Floats, own: Floats, slots: Ints, entries: Floats, sums: Floats
+) -> None:
+    """Write the leaves' share of |B'u|² after each non-zero of F, four columns at a time.
+
+    The rows of `entries` are the loadings, the running weights, and the output.
+    """
+    loadings, weights, out = entries[0], entries[1], entries[2]
+    out[:] = 0.0
+    for block in range(len(own) // LANES):
+        c = LANES * block
+        s0, s1, s2, s3 = sums[c], sums[c + 1], sums[c + 2], sums[c + 3]
+        o0, o1, o2, o3 = own[c], own[c + 1], own[c + 2], own[c + 3]
+        ahead = min(c + 2 * LANES, len(own) - 1)
+        for e in range(len(slots)):
+            slot, loading, weight = slots[e], loadings[e], weights[e]
+            prefetch(by_slot, slot, ahead)
+            s0 += loading * by_slot[slot, c]
+            s1 += loading * by_slot[slot, c + 1]
+            s2 += loading * by_slot[slot, c + 2]
+            s3 += loading * by_slot[slot, c + 3]
+            b0, b1, b2, b3 = weight * o0 - s0, weight * o1 - s1, weight * o2 - s2, weight * o3 - s3
+            out[e] += b0 * b0 + b1 * b1 + b2 * b2 + b3 * b3
+        sums[c], sums[c + 1], sums[c + 2], sums[c + 3] = s0, s1, s2, s3
