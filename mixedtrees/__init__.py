@@ -1,1 +1,53 @@
-"""Regression trees, forests and boosting for correlated data."""
+"""Regression trees, forests and boosting for correlated data.
+
+>>> result = mixedtrees.retco("y ~ tree(age + wage) + (1 + time | player)", data).fit()
+>>> print(result.summary())
+
+The names listed in ``__all__`` and the module `mixedtrees.sklearn` are the public interface.
+"""
+
+from mixedtrees._version import __version__
+from mixedtrees.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    LimitError,
+    MixedTreesError,
+    MixedTreesWarning,
+    ModelFileError,
+    OptionError,
+    UnavailableError,
+)
+from mixedtrees.models.base import Model
+from mixedtrees.models.linear import lmer
+from mixedtrees.models.retco import retco
+from mixedtrees.models.validation import cross_validate
+from mixedtrees.results.base import Results
+from mixedtrees.results.comparison import anova
+from mixedtrees.results.ensemble import EnsembleResults
+from mixedtrees.results.tree import TreeResults
+
+__all__ = [
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "EnsembleResults",
+    "FormulaError",
+    "LimitError",
+    "MixedTreesError",
+    "MixedTreesWarning",
+    "Model",
+    "ModelFileError",
+    "OptionError",
+    "Results",
+    "TreeResults",
+    "UnavailableError",
+    "__version__",
+    "anova",
+    "cross_validate",
+    "lmer",
+    "retco",
+]

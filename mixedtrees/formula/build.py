@@ -7,9 +7,9 @@ import numpy as np
 
 from mixedtrees._arrays import Floats
 from mixedtrees._options import check_choice
+from mixedtrees._warn import warn
 from mixedtrees.errors import DataError
 from mixedtrees.formula.atoms import Atom
-from mixedtrees.formula.context import warn
 from mixedtrees.formula.design import Design
 from mixedtrees.formula.encoder import Encoder
 from mixedtrees.formula.features import learn_features

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._arrays import Floats, Ints
+from mixedtrees._warn import warn
 from mixedtrees.formula.atoms import Atom
-from mixedtrees.formula.context import warn
 from mixedtrees.formula.rows import Rows
 from mixedtrees.formula.training import Training
 from mixedtrees.formula.variables import Variable

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._arrays import Ints
+from mixedtrees._warn import warn
 from mixedtrees.errors import DataError
-from mixedtrees.formula.context import warn
 from mixedtrees.formula.text_checks import fold
 
 

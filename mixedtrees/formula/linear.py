@@ -4,10 +4,10 @@ from collections import Counter
 from itertools import compress
 
 from mixedtrees._arrays import Floats
+from mixedtrees._warn import warn
 from mixedtrees.errors import FormulaError, LimitError
 from mixedtrees.formula.algebra import TermSum
 from mixedtrees.formula.coding import Block, block_width, code_blocks, plan_blocks
-from mixedtrees.formula.context import warn
 from mixedtrees.formula.limits import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
 from mixedtrees.formula.matrices import Column, multiply_out, spreads_without_origins
 from mixedtrees.formula.rank import independent_columns

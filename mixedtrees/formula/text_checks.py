@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from mixedtrees._warn import warn
 from mixedtrees.errors import DataError
-from mixedtrees.formula.context import warn
 
 NUMBER_ADVICE = (
     "Convert it with pandas.to_numeric, or read the file with the right decimal=, thousands= "

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS as FORMULAIC
 
+from mixedtrees._warn import warn
 from mixedtrees.errors import LimitError
-from mixedtrees.formula.context import warn
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")

@@ -1,0 +1,1 @@
+"""Forests, boosting and the rival methods, on arrays."""

@@ -1,0 +1,1 @@
+"""What a fit knows once the training data are gone, as plain records."""

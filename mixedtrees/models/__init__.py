@@ -1,0 +1,1 @@
+"""The models: each checks its options and calls the layers below."""

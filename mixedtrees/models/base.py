@@ -1,0 +1,186 @@
+"""What all models share: a formula bound to data, and the steps from there to a result."""
+
+import secrets
+from abc import ABC, abstractmethod
+from collections import ChainMap
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._arrays import Ints
+from mixedtrees._options import check_flag, check_names, strict_keywords
+from mixedtrees._parallel import one_blas_thread
+from mixedtrees._warn import warn
+from mixedtrees.covariance.scaling import LinearBasis
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.errors import ConvergenceWarning, FormulaError, OptionError
+from mixedtrees.fitted.record import Record
+from mixedtrees.formula import as_frame, build_design, caller_context, parse_formula, update_formula
+from mixedtrees.formula.borrowed import Borrowed
+from mixedtrees.models.options import checked_options
+from mixedtrees.results.base import Results
+from mixedtrees.results.terms import shared_terms
+from mixedtrees.results.training import Outcome, Training
+from mixedtrees.trees.problem import Problem
+
+R = TypeVar("R", bound=Results)
+
+# Below this many rows, matrices are too small to repay the start of BLAS threads.
+_SMALL_ROWS = 1_500
+
+
+class Model(ABC, Generic[R]):
+    """A formula and its data, checked and ready to fit.
+
+    Models are made by `mixedtrees.lmer`, `mixedtrees.retco` and their siblings.
+    """
+
+    _kind: ClassVar[str]
+    _results: type[R]
+    _optional: ClassVar[frozenset[str]] = frozenset()
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        weights: Any,
+        missing: str,
+        options: Mapping[str, Any],
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._options = checked_options(options, self._optional)
+        self._check_formula(formula)
+        self._frame: pd.DataFrame = as_frame(data).copy(deep=False)
+        self._weights, self._missing = weights, missing
+        context = ChainMap(dict(context or {}), caller_context())  # type: ignore[arg-type]
+        design, self._encoder = build_design(
+            formula, self._frame, weights=weights, missing=missing, context=context
+        )
+        self._design = design
+        self._borrowed = Borrowed.of(formula, context, self._frame.columns)
+        self._basis = LinearBasis.of(design.linear, design.weights, self._encoder.has_tree)
+        self._problem = Problem(
+            Structure.of(design.terms, design.weights),
+            design.response - design.offset,
+            self._basis.apply(design.linear),
+            design.features,
+        )
+        self._shared = shared_terms(self._encoder, self._options.get("target", "new"))
+        if not isinstance(self._options.get("target", ""), str):
+            self._options["target"] = sorted(self._shared)
+        # Building the solver refuses a job past the limits now, and not at fit().
+        _ = self._problem.structure.solver
+        self._check_data()
+
+    def __repr__(self) -> str:
+        return f"<{self._kind} model: {self.formula}, {self._problem.n_rows:,} rows; see fit()>"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was written."""
+        return self._encoder.formula
+
+    @strict_keywords
+    def fit(self, reml: bool = True) -> R:
+        """Fit the model.
+
+        Parameters
+        ----------
+        reml : bool
+            Estimate variances by REML, or else by ML.
+
+        Returns
+        -------
+        Results
+            A new object; the model itself does not change.
+        """
+        reml = check_flag("reml", reml)
+        seed = self._options.get("random_state")
+        seed = secrets.randbelow(2**31) if seed is None else seed
+        with one_blas_thread() if self._problem.n_rows < _SMALL_ROWS else nullcontext():
+            outcome = self._estimate(self._problem, reml, np.random.default_rng(seed), False)
+        if self._draws_at_random:
+            outcome = replace(outcome, details={**outcome.details, "seed": seed})
+        if not outcome.fit.estimate.converged:
+            warn(
+                "The variance estimates did not converge; try simpler random terms.",
+                ConvergenceWarning,
+            )
+        return self._results(self._record(outcome, reml), Training(self, outcome, reml))
+
+    @abstractmethod
+    def _estimate(
+        self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
+    ) -> Outcome:
+        """Fit these rows, which may be a fold or a resample of the model's own."""
+
+    def _check_data(self) -> None:
+        """Refuse options that this formula or these data cannot support."""
+
+    @property
+    def _draws_at_random(self) -> bool:
+        return "random_state" in self._options
+
+    def _progress(self, quiet: bool) -> bool | None:
+        return False if quiet else self._options["progress"]
+
+    def _check_formula(self, formula: str) -> None:
+        if not parse_formula(formula).has_tree:
+            raise FormulaError(
+                f"{self._kind}() needs a tree() term that lists the variables to split on, as in "
+                f"y ~ tree(a + b) + (1 | g); got {formula!r}. For a linear model, use lmer()."
+            )
+
+    def _updated(self, formula: str | None, data: Any, options: dict[str, Any]) -> Self:
+        check_names("update()", options, [*self._options, "weights", "missing", "reml"])
+        by_position = not isinstance(self._weights, str | None)
+        if data is not None and by_position and "weights" not in options:
+            raise OptionError("The old weights were an array; give weights= for the new data.")
+        weights = options.pop("weights", self._weights)
+        missing = options.pop("missing", self._missing)
+        return type(self)(
+            self.formula if formula is None else update_formula(self.formula, formula),
+            self._frame if data is None else data,
+            weights,
+            missing,
+            {**self._options, **options},
+            self._borrowed.namespace(),
+        )
+
+    def _record(self, outcome: Outcome, reml: bool) -> Record:
+        estimate, growth = outcome.fit.estimate, outcome.growth
+        notes = outcome.notes
+        if estimate.perfect:
+            notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
+        return Record(
+            kind=self._kind,
+            encoder=self._encoder,
+            basis=self._basis,
+            predictor=outcome.predictor,
+            scale=float(estimate.scale),
+            llf=float(reml * self._basis.logdet - estimate.deviance) / 2,
+            reml=reml,
+            converged=bool(estimate.converged),
+            n_rows=self._problem.n_rows,
+            n_estimation=len(outcome.fit.response),
+            leaf_counts=self._leaf_counts(outcome),
+            options=dict(self._options),
+            details=outcome.details,
+            notes=notes,
+            steps=growth.steps if growth else (),
+            n_kept=growth.n_kept if growth else 0,
+        )
+
+    def _leaf_counts(self, outcome: Outcome) -> Ints:
+        columns = outcome.fit.columns
+        rows = groups = np.bincount(columns.leaf, minlength=columns.n_leaves)
+        parts = zip(self._encoder.terms, outcome.fit.covariance.structure.components, strict=True)
+        factors = [part.term.codes for info, part in parts if info.factor]
+        if factors and columns.n_leaves:
+            pairs = pd.unique(factors[0] * columns.n_leaves + columns.leaf)
+            groups = np.bincount(pairs % columns.n_leaves, minlength=columns.n_leaves)
+        return np.column_stack([rows, groups])

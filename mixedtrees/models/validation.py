@@ -1,0 +1,157 @@
+"""Cross-validation whose folds stand to each other as training and prediction sets will."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._arrays import Ints
+from mixedtrees._options import check_choice, check_count, check_seed, strict_keywords
+from mixedtrees._parallel import check_jobs, run_jobs
+from mixedtrees._progress import check_progress
+from mixedtrees.covariance.posterior import predict_terms
+from mixedtrees.covariance.scaling import independent_columns
+from mixedtrees.errors import DataError, OptionError
+from mixedtrees.models.base import Model
+from mixedtrees.results.base import Results
+from mixedtrees.results.terms import shared_terms
+from mixedtrees.trees.folds import assign_folds
+
+
+@strict_keywords
+def cross_validate(
+    models: Any,
+    *,
+    target: str | Sequence[str] | None = None,
+    folds: int | str | Sequence[Any] = 5,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Estimate prediction error by refitting, search and all, without each fold in turn.
+
+    Parameters
+    ----------
+    models : Model or Results, or a list or dict of them
+        Several must use the same rows; they are scored on the same folds.
+    target : "new", "same" or list of str, optional
+        Whom to predict. For new groups, whole groups are held out and their effects are unknown;
+        for the same groups, rows are held out within each. By default the first model's target.
+    folds : int, str or array of shape (n,)
+        A number of folds, or a column or array that gives each row's fold.
+    random_state : int, numpy.random.Generator or None
+        Draws the folds, and seeds models that have no `random_state` of their own.
+    n_jobs : int, optional
+        Workers, as in joblib.
+    progress : bool, optional
+        By default a long run shows a bar on a terminal or in a notebook.
+
+    Returns
+    -------
+    DataFrame
+        A row for each model: the weighted mean squared error ``mse``, its standard error ``se``
+        over the folds, the ``excess`` over the best model with its paired ``excess_se``, and each
+        fold's error in ``fold_1``, ``fold_2``, and so on.
+    """
+    named = _named(models)
+    first = next(iter(named.values()))[0]
+    for model, _ in named.values():
+        _check_same_rows(first, model)
+    target = first._options.get("target", "new") if target is None else target
+    shared = shared_terms(first._encoder, target)
+    rng = np.random.default_rng(check_seed(random_state))
+    fold = _folds(first, shared, folds, rng)
+    seeds = rng.integers(2**31, size=fold.max() + 1).tolist()
+    jobs = [
+        (model, reml, _own_shared(model, target, shared), fold == number, seed)
+        for model, reml in named.values()
+        for number, seed in enumerate(seeds)
+    ]
+    settings = check_jobs(n_jobs), check_progress(progress)
+    errors = np.reshape(
+        run_jobs(_fold_error, (), jobs, *settings, "Validating", "fits"), (len(named), -1)
+    )
+
+    share = np.bincount(fold, first._design.weights) / first._design.weights.sum()
+    excess = errors - errors[np.argmin(errors @ share)]
+    columns = {
+        "mse": errors @ share,
+        "se": _standard_error(errors, share),
+        "excess": excess @ share,
+        "excess_se": _standard_error(excess, share),
+        **{f"fold_{number}": each for number, each in enumerate(errors.T, start=1)},
+    }
+    return pd.DataFrame(columns, index=pd.Index(list(named), name="model"))
+
+
+def _named(models: Any) -> dict[Any, tuple[Model, bool]]:
+    """Each model with whether to fit it by REML, under a name that tells it from the others."""
+    listed = list(models.values()) if isinstance(models, Mapping) else models
+    listed = listed if isinstance(listed, list | tuple) else [listed]
+    if not listed or not all(isinstance(each, Model | Results) for each in listed):
+        raise OptionError(
+            "cross_validate() takes a model such as retco(...), or a list or dict of them."
+        )
+    pairs = [(e.model, e.method == "REML") if isinstance(e, Results) else (e, True) for e in listed]
+    names = list(models) if isinstance(models, Mapping) else [model._kind for model, _ in pairs]
+    if len(set(names)) < len(names):
+        names = [f"{name} {number}" for number, name in enumerate(names, start=1)]
+    return dict(zip(names, pairs, strict=True))
+
+
+def _check_same_rows(one: Model, other: Model) -> None:
+    first, second = one._design, other._design
+    if not (
+        np.array_equal(first.response, second.response)
+        and np.array_equal(first.weights, second.weights)
+    ):
+        raise DataError(
+            f"The models must have the same rows, response and weights, but {one.formula!r} "
+            f"({len(first.rows):,} rows) and {other.formula!r} ({len(second.rows):,} rows) differ. "
+            "Drop rows with missing values first."
+        )
+
+
+def _own_shared(model: Model, target: Any, shared: frozenset[str]) -> frozenset[str]:
+    names = model._problem.structure.names
+    return names if isinstance(target, str) and target == "same" else shared & names
+
+
+def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Generator) -> Ints:
+    if isinstance(folds, str):
+        folds = model._frame[check_choice("folds", folds, model._frame.columns)]
+    if np.ndim(folds) == 0:
+        return assign_folds(model._problem.structure, shared, check_count("folds", folds, 2), rng)
+    if np.shape(folds) == (len(model._frame),):
+        fold = pd.factorize(np.asarray(folds)[model._design.rows], sort=True)[0]
+        if fold.min() == 0 < fold.max():
+            return fold
+    raise OptionError(
+        f"folds must give each of the {len(model._frame):,} rows one of at least two folds."
+    )
+
+
+def _fold_error(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> float:
+    model, reml, shared, held, seed = job
+    training, test = (model._problem.take(np.flatnonzero(rows)) for rows in (~held, held))
+    kept = (
+        training.estimable_linear()
+        if model._encoder.has_tree
+        else independent_columns(training.linear)
+    )
+    training, test = training.with_linear(kept), test.with_linear(kept)
+    own = model._options.get("random_state")
+    rng = np.random.default_rng(seed if own is None else own)
+    predictor = model._estimate(training, reml, rng, True).predictor
+    covariance = predictor.posterior.covariance
+    predicted = predictor.fixed(test.features, test.linear)
+    predicted += predict_terms(
+        covariance, covariance.solve(predictor.posterior.residual), test.structure, shared
+    )
+    return float(np.average((test.response - predicted) ** 2, weights=test.structure.weights))
+
+
+def _standard_error(errors: np.ndarray, share: np.ndarray) -> np.ndarray:
+    deviations = (errors - (errors @ share)[:, None]) * share
+    return np.sqrt(np.sum(deviations**2, axis=1) * len(share) / (len(share) - 1))

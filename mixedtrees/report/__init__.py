@@ -1,0 +1,1 @@
+"""A summary as a document, and its text, HTML and LaTeX forms."""

@@ -1,0 +1,153 @@
+"""How much a tree changes when its groups are resampled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._arrays import Bools, Ints
+from mixedtrees._parallel import run_jobs
+from mixedtrees.covariance.layout import cells, parents
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.errors import DataError
+from mixedtrees.fitted.record import Record
+from mixedtrees.results.rules import branch_text, node_rules, splits_of
+from mixedtrees.results.training import Source
+from mixedtrees.trees.folds import holdout_units
+from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tree import Tree
+
+
+@dataclass(frozen=True, repr=False)
+class Stability:
+    """What ``bootstrap`` found.
+
+    Attributes
+    ----------
+    variables : DataFrame
+        A row for each variable: the shares of trees in which it is ``used``, and is the ``root``.
+    splits : DataFrame
+        A row for each split of the fitted tree: the rows it parts (``within``), its ``rule``, and
+        the share of trees in which it is ``found``, as a split on the same variable of overlapping
+        rows. For those, ``agreement`` is the mean share of the common rows parted alike, and
+        ``cut_lower``, ``cut_median`` and ``cut_upper`` are the 2.5, 50 and 97.5 percentiles.
+    n_leaves : Series
+        The size of each resampled tree.
+    """
+
+    variables: pd.DataFrame
+    splits: pd.DataFrame
+    n_leaves: pd.Series
+
+    def __repr__(self) -> str:
+        tables = (
+            table.to_string(float_format="{:.3g}".format) for table in (self.variables, self.splits)
+        )
+        head = f"Bootstrap of {len(self.n_leaves)} trees, median {self.n_leaves.median():g} leaves"
+        return "\n\n".join([head, *tables])
+
+
+def bootstrap(
+    record: Record,
+    model: Source,
+    n_boot: int,
+    seed: int | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Stability:
+    problem = model._problem
+    units, kind = holdout_units(problem.structure, frozenset(), 5)
+    if kind == "regions":
+        raise DataError(
+            "A bootstrap needs independent groups to draw, and a gp() or ar1() term without a bar "
+            "ties all rows together. Refit on responses from simulate() instead."
+        )
+    arguments = model, units, record.reml
+    trees = run_jobs(
+        _replicate,
+        arguments,
+        np.random.default_rng(seed).spawn(n_boot),
+        n_jobs,
+        progress,
+        "Bootstrap",
+    )
+    used = [
+        [j in tree.nodes["variable"] for tree in trees] for j in range(len(record.encoder.features))
+    ]
+    roots = np.array([tree.nodes["variable"][0] for tree in trees])
+    variables = pd.DataFrame(
+        {"used": np.mean(used, axis=1), "root": [np.mean(roots == j) for j in range(len(used))]},
+        index=pd.Index([info.name for info in record.encoder.features], name="variable"),
+    ).sort_values(["used", "root"], ascending=False, kind="stable")
+    sizes = pd.Series([tree.n_leaves for tree in trees], name="n_leaves")
+    return Stability(variables, _split_table(record, problem, trees), sizes)
+
+
+def _replicate(model: Source, units: Ints, reml: bool, rng: np.random.Generator) -> Tree:
+    n_units = int(units.max()) + 1
+    members = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
+    drawn = [members[unit] for unit in rng.integers(n_units, size=n_units)]
+    rows, copy = np.concatenate(drawn), np.repeat(np.arange(n_units), list(map(len, drawn)))
+    sample = model._problem.take(rows)
+    parts = []
+    for part, whole in zip(
+        sample.structure.components, model._problem.structure.components, strict=True
+    ):
+        # A group drawn twice becomes two groups; a factor crossed with the units keeps its levels.
+        if parents(whole.term.codes, whole.term.n_levels, units) is not None:
+            codes = cells([copy, part.term.codes])
+            part = replace(
+                part, term=replace(part.term, codes=codes, n_levels=int(codes.max()) + 1)
+            )
+        parts.append(part)
+    sample = replace(sample, structure=Structure(tuple(parts), sample.structure.weights))
+    sample = sample.with_linear(sample.estimable_linear())
+    tree = model._estimate(sample, reml, rng, True).predictor.tree
+    assert tree is not None
+    return tree
+
+
+def _leaves_under(tree: Tree) -> Bools:
+    """Which leaves lie under each node, shape (nodes, leaves)."""
+    under = np.zeros((len(tree.nodes), tree.n_leaves), dtype=bool)
+    for node in reversed(range(len(under))):
+        child = tree.nodes["child"][node]
+        if tree.is_leaf(node):
+            under[node, child] = True
+        else:
+            under[node] = under[child] | under[child + 1]
+    return under
+
+
+def _split_table(record: Record, problem: Problem, trees: list[Tree]) -> pd.DataFrame:
+    fitted, features = record.predictor.tree, record.encoder.features
+    assert fitted is not None
+    splits, under, leaf = (
+        splits_of(fitted, features),
+        _leaves_under(fitted),
+        fitted.apply(problem.features),
+    )
+    matches: dict[int, list[tuple[float, float]]] = {node: [] for node in splits}
+    for tree in trees:
+        counts = np.zeros((fitted.n_leaves, tree.n_leaves))
+        np.add.at(counts, (leaf, tree.apply(problem.features)), 1)
+        common = under @ counts @ _leaves_under(tree).T
+        overlap = common / np.maximum(common[:, :1] + common[:1] - common, 1)
+        for node, split in splits.items():
+            likeness = overlap[node] * (tree.nodes["variable"] == split.variable)
+            if likeness.any():
+                match = likeness.argmax()
+                ours, theirs = fitted.nodes["child"][node], tree.nodes["child"][match]
+                alike = np.trace(common[ours : ours + 2, theirs : theirs + 2]) / common[node, match]
+                alike = alike if split.sides is None else max(alike, 1 - alike)
+                matches[node].append((alike, tree.nodes["threshold"][match]))
+
+    rules, rows = dict(node_rules(fitted, features, 8)), []
+    for node, split in splits.items():
+        alike, cuts = np.reshape(matches[node], (-1, 2)).T
+        cuts = cuts[np.isfinite(cuts) & (features[split.variable].kind == "numeric")]
+        spread = np.percentile(cuts, [2.5, 50, 97.5]) if len(cuts) else np.full(3, np.nan)
+        found = len(alike) / len(trees), alike.mean() if len(alike) else np.nan
+        rows.append((rules[node], branch_text(split, True, features, 8), *found, *spread))
+    columns = ["within", "rule", "found", "agreement", "cut_lower", "cut_median", "cut_upper"]
+    return pd.DataFrame(rows, columns=columns)

@@ -1,0 +1,131 @@
+"""Likelihood-ratio comparison of fits."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mixedtrees._arrays import Floats
+from mixedtrees.covariance.layout import cells
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.covariance.terms import KernelTerm, RandomTerm
+from mixedtrees.errors import DataError, OptionError
+from mixedtrees.results.base import Results
+from mixedtrees.results.training import Training
+
+
+class _Refit(NamedTuple):
+    position: int
+    result: Results
+    training: Training
+    n_parameters: int
+    deviance: float
+
+
+def anova(*results: Results) -> pd.DataFrame:
+    """Compare fits of the same rows by likelihood ratio, after refitting each by ML as lme4 does.
+
+    Trees keep their splits. There is no p-value for models that are not nested, nor for a tree
+    whose splits were chosen on these rows; the ``note`` column says why.
+
+    Parameters
+    ----------
+    *results : Results
+        Two or more linear models or single trees.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, fewest parameters first, indexed by formula: ``npar``, ``aic``, ``bic``,
+        ``llf``, ``deviance``, and ``chisq``, ``df`` and ``pvalue`` against the row above; ``note``.
+    """
+    if len(results) < 2 or not all(isinstance(result, Results) for result in results):
+        raise OptionError("anova() compares two or more results of fit().")
+    if any(result._record.predictor.ensemble for result in results):
+        raise OptionError(
+            "An ensemble has no count of parameters for anova(). Use mixedtrees.cross_validate."
+        )
+    trainings = [result._training("anova()") for result in results]
+    for other in trainings[1:]:
+        _check_same_rows(trainings[0], other)
+    refits = []
+    for position, (result, training) in enumerate(zip(results, trainings, strict=True)):
+        fit = training.likelihood(reml=False).maximise(training.outcome.fit.estimate.params)
+        refits.append(_Refit(position, result, training, int(result._n_parameters), fit.deviance))
+    refits.sort(key=lambda refit: refit.n_parameters)
+
+    rows, log_n = [], math.log(results[0]._record.n_estimation)
+    for above, refit in zip([None, *refits], refits, strict=False):
+        count, deviance = refit.n_parameters, refit.deviance
+        fit_figures = count, deviance + 2 * count, deviance + log_n * count, -deviance / 2, deviance
+        rows.append((*fit_figures, *(_test(above, refit) if above else (*[math.nan] * 3, ""))))
+    columns = ["npar", "aic", "bic", "llf", "deviance", "chisq", "df", "pvalue", "note"]
+    index = pd.Index([refit.result.formula for refit in refits], name="formula")
+    return pd.DataFrame(rows, columns=columns, index=index)
+
+
+def _observed(training: Training) -> Floats:
+    design, rows = training.design, training.outcome.rows
+    return np.column_stack([design.response, design.weights])[slice(None) if rows is None else rows]
+
+
+def _check_same_rows(one: Training, other: Training) -> None:
+    first, second = _observed(one), _observed(other)
+    if first.shape == second.shape and np.array_equal(*(_sorted(each) for each in (first, second))):
+        return
+    if one.outcome.rows is not None or other.outcome.rows is not None:
+        remedy = "Honest fits are estimated on half of the rows; give all the same random_state."
+    elif len(first) == len(second):
+        remedy = "Their responses or weights differ."
+    else:
+        remedy = "Drop the rows with missing values from the data first, and fit again."
+    raise DataError(
+        f"anova() needs fits of the same rows; these have {len(first):,} and {len(second):,}. "
+        + remedy
+    )
+
+
+def _sorted(observed: Floats) -> Floats:
+    return observed[np.lexsort(observed.T)]
+
+
+def _test(small: _Refit, large: _Refit) -> tuple[float, float, float, str]:
+    chisq, df = max(small.deviance - large.deviance, 0.0), large.n_parameters - small.n_parameters
+    if small.result._record.searched or large.result._record.searched:
+        return chisq, df, math.nan, "no test: the splits were searched for"
+    if not np.array_equal(_observed(small.training), _observed(large.training)):
+        return chisq, df, math.nan, "no test: the rows are in different orders"
+    if not df or not _is_nested(small.training, large.training):
+        return chisq, df, math.nan, "no test: not nested"
+    sizes = (len(refit.training.outcome.fit.estimate.params) for refit in (small, large))
+    note = "" if len(set(sizes)) == 1 else "conservative: a variance is tested at zero"
+    return chisq, df, float(special.chdtrc(df, chisq)), note
+
+
+def _is_nested(small: Training, large: Training) -> bool:
+    inner, outer = small.outcome.fit, large.outcome.fit
+    # The responses differ by the offsets.
+    means = np.column_stack([inner.columns.matrix(), outer.response - inner.response])
+    return _spans(outer.columns.matrix(), means) and all(
+        _has_term(outer.covariance.structure, part.term)
+        for part in inner.covariance.structure.components
+    )
+
+
+def _has_term(structure: Structure, term: RandomTerm) -> bool:
+    for part in structure.components:
+        other = part.term
+        counts = {
+            cells(codes).max() for codes in ([term.codes], [other.codes], [term.codes, other.codes])
+        }
+        kinds = {each.kernel if isinstance(each, KernelTerm) else None for each in (term, other)}
+        if len(counts) == len(kinds) == 1 and _spans(other.values, term.values):
+            return True
+    return False
+
+
+def _spans(basis: Floats, columns: Floats) -> bool:
+    rest = columns - basis @ np.linalg.lstsq(basis, columns, rcond=None)[0]
+    return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(columns, axis=0)).all())

@@ -1,0 +1,121 @@
+"""Which columns matter to a fit, and how the prediction moves with them."""
+
+from collections.abc import Hashable, Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._options import suggest
+from mixedtrees.errors import DataError, OptionError
+from mixedtrees.fitted.record import Record
+from mixedtrees.formula import Encoder
+from mixedtrees.results.prediction import encode_with_weights, predict_fixed, predict_random
+
+# Partial dependence averages over at most this many rows, evenly spaced through the data.
+_MOST_ROWS = 2_000
+
+
+def fixed_columns(encoder: Encoder) -> list[Hashable]:
+    """The data columns behind the trees and the linear terms."""
+    split_on = [c for info in encoder.features for c in info.variable.expression.columns]
+    return list(dict.fromkeys([*split_on, *(c for own in encoder.linear_columns for c in own)]))
+
+
+def gain_importances(record: Record) -> pd.Series:
+    features = record.encoder.features
+    gains = np.zeros(len(features))
+    for tree in record.predictor.trees:
+        inner = tree.nodes[tree.nodes["variable"] >= 0]
+        gains += np.bincount(inner["variable"], inner["gain"], len(features))
+    totals: dict[Hashable, float] = {}
+    for info, gain in zip(features, gains / (gains.sum() or 1.0), strict=True):
+        columns = info.variable.expression.columns
+        for column in columns:
+            totals[column] = totals.get(column, 0.0) + gain / len(columns)
+    return _ranked(totals, "gain")
+
+
+def permutation_importances(
+    record: Record, frame: pd.DataFrame, n_repeats: int, rng: np.random.Generator
+) -> pd.Series:
+    names = record.predictor.posterior.covariance.structure.names
+    design = encode_with_weights(record, frame, None, names, response=True)
+    if len(design.rows) < 2:
+        raise DataError("Permutation importance needs at least two complete rows.")
+    frame = frame.iloc[design.rows].reset_index(drop=True)
+    # The random part and the offset stay as they are, even where they share the shuffled column.
+    wanted = design.response - design.offset - predict_random(record, design, names)
+
+    def error(data: pd.DataFrame) -> float:
+        shuffled = record.encoder.encode(data, terms=())
+        errors = wanted[shuffled.rows] - predict_fixed(record, shuffled) + shuffled.offset
+        return float(np.average(errors**2, weights=design.weights[shuffled.rows]))
+
+    baseline, rises = error(frame), {}
+    for column in fixed_columns(record.encoder):
+        orders = (rng.permutation(len(frame)) for _ in range(n_repeats))
+        shuffles = (_replaced(frame, {column: frame[column].array[order]}) for order in orders)
+        rises[column] = float(np.mean([error(data) for data in shuffles])) - baseline
+    return _ranked(rises, "permutation")
+
+
+def partial_dependence(
+    record: Record, frame: pd.DataFrame, columns: Sequence[Hashable], grid: Any
+) -> pd.Series:
+    known = fixed_columns(record.encoder)
+    for column in columns:
+        if column not in known:
+            raise OptionError(
+                f"{column!r} is not a variable of the tree or of a linear term; those are "
+                f"{known}.{suggest(column, known)}"
+            )
+    usable = record.encoder.encode(frame, terms=()).rows
+    if not len(usable):
+        raise DataError("Partial dependence needs at least one complete row to average over.")
+    frame = frame.iloc[usable]
+    if isinstance(grid, int):
+        grids = [_grid(record.encoder, frame[column], grid) for column in columns]
+    else:
+        grids = [pd.Index(values) for values in (grid if len(columns) > 1 else [grid])]
+    if len(grids) != len(columns):
+        raise OptionError(f"grid must hold a list of values for each of {list(columns)}.")
+    spaced = np.linspace(0, len(frame) - 1, min(len(frame), _MOST_ROWS)).astype(int)
+    frame = frame.iloc[spaced].reset_index(drop=True)
+
+    def mean(values: tuple[Any, ...]) -> float:
+        design = record.encoder.encode(
+            _replaced(frame, dict(zip(columns, values, strict=True))), terms=()
+        )
+        return predict_fixed(record, design).mean() if len(design.rows) else np.nan
+
+    index = pd.MultiIndex.from_product(grids, names=list(columns))
+    means = [mean(values) for values in product(*grids)]
+    index = index if len(columns) > 1 else grids[0].rename(columns[0])
+    return pd.Series(means, index=index, name=record.encoder.response_name, dtype=float)
+
+
+def _grid(encoder: Encoder, column: pd.Series, size: int) -> pd.Index:
+    """All levels of a label, or values of a number at evenly spaced ranks."""
+    present = column.dropna().sort_values()
+    variables = [info.variable for info in encoder.features]
+    variables += [part.variable for linear in encoder.linear for part in linear.parts]
+    as_label = any(v.levels is not None and column.name in v.expression.columns for v in variables)
+    if not as_label and present.nunique() > size:
+        present = present.iloc[
+            ((len(present) - 1) * np.linspace(0.01, 0.99, size)).round().astype(int)
+        ]
+    return pd.Index(present.drop_duplicates().tolist())
+
+
+def _replaced(frame: pd.DataFrame, values: dict[Hashable, Any]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for column, value in values.items():
+        frame[column] = value
+    return frame
+
+
+def _ranked(values: dict[Hashable, float], name: str) -> pd.Series:
+    series = pd.Series(values, name=name, dtype=float).rename_axis("variable")
+    return series.sort_values(ascending=False, kind="stable")

@@ -1,0 +1,177 @@
+"""Predictions and their intervals, on the caller's index."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._arrays import Floats
+from mixedtrees._options import strict_keywords
+from mixedtrees.covariance.optimise import DIFFERENCE_STEP
+from mixedtrees.covariance.posterior import NewTerms
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.fitted.record import Record, Statistics
+from mixedtrees.formula import Design, as_frame
+from mixedtrees.formula.regrouping import with_groups_of
+from mixedtrees.results.coefficients import t_quantile
+
+
+def terms_of(record: Record, design: Design, names: Collection[str]) -> NewTerms:
+    """The named terms of a design, keyed by their place in the model."""
+    places = [i for i, info in enumerate(record.encoder.terms) if info.name in names]
+    return dict(zip(places, (term for term in design.terms if term.name in names), strict=True))
+
+
+def predict_fixed(record: Record, design: Design) -> Floats:
+    linear = record.basis.apply(design.linear)
+    return record.predictor.fixed(design.features, linear) + design.offset
+
+
+def predict_random(record: Record, design: Design, names: Collection[str]) -> Floats:
+    return record.predictor.posterior.mean(terms_of(record, design, names), len(design.rows))
+
+
+def predict_design(record: Record, design: Design, names: Collection[str]) -> Floats:
+    return predict_fixed(record, design) + predict_random(record, design, names)
+
+
+def on_all_rows(design: Design, values: Floats) -> Floats:
+    """Values for the usable rows, with NaN for the caller's other rows."""
+    out = np.full((len(design.index), *values.shape[1:]), np.nan)
+    out[design.rows] = values
+    return out
+
+
+def encode_with_weights(
+    record: Record, data: Any, weights: Any, known: Collection[str], **options: Any
+) -> Design:
+    """Encode for all terms; the groups of a term that is not `known` may be left out of `data`."""
+    frame, encoder = as_frame(data), record.encoder
+    if weights is None and encoder.weights_name in frame.columns:
+        weights = encoder.weights_name
+    needed = {c for info in encoder.terms if info.name in known for c in info.factor_columns}
+    optional = {c for info in encoder.terms for c in info.factor_columns} - needed
+    if absent := [column for column in optional if column not in frame.columns]:
+        frame = frame.reindex(columns=[*frame.columns, *absent])
+    return encoder.encode(frame, weights=weights, **options)
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction:
+    """Predictions with their uncertainty, from ``get_prediction``."""
+
+    _index: pd.Index
+    # One row for each row of the data: the mean, then the variance and df of mean and observation.
+    _table: Floats
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The predictions, shape (n,)."""
+        return pd.Series(self._table[:, 0], index=self._index, name="mean")
+
+    @strict_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Predictions and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame, shape (n, 6)
+            ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper`` for a row's expected value
+            given its groups, and ``obs_ci_lower``, ``obs_ci_upper`` for its response.
+        """
+        mean, variance, degrees, obs_variance, obs_degrees = self._table.T
+        near = t_quantile(degrees, alpha) * np.sqrt(variance)
+        far = t_quantile(obs_degrees, alpha) * np.sqrt(obs_variance)
+        columns = {
+            "mean": mean,
+            "mean_se": np.sqrt(variance),
+            "mean_ci_lower": mean - near,
+            "mean_ci_upper": mean + near,
+            "obs_ci_lower": mean - far,
+            "obs_ci_upper": mean + far,
+        }
+        return pd.DataFrame(columns, index=self._index)
+
+    def __repr__(self) -> str:
+        return f"<Prediction of {len(self._index):,} rows; see summary_frame()>"
+
+
+def predict_with_error(
+    record: Record, statistics: Statistics, design: Design, names: frozenset[str]
+) -> Prediction:
+    predictor, satterthwaite = record.predictor, statistics.satterthwaite
+    posterior, n = predictor.posterior, len(design.rows)
+    used = terms_of(record, design, names)
+    omitted = terms_of(record, design, posterior.covariance.structure.names - names)
+    columns = predictor.columns(design.features, record.basis.apply(design.linear))
+    variance = posterior.error_variance(used, columns, predictor.unscaled_covariance)
+    with np.errstate(divide="ignore"):
+        noise = (
+            posterior.prior_variance(omitted, posterior.covariance.params, n) + 1 / design.weights
+        )
+
+    # For the degrees of freedom, a known group's error is taken to move with the scale alone.
+    all_new = np.ones(n, dtype=bool)
+    gradients = np.zeros((n, len(satterthwaite.slopes)))
+    for index, term in used.items():
+        new = term.codes >= term.n_levels
+        gradients += new[:, None] * _prior_gradients(record, {index: term}, n)
+        all_new &= new
+    gradients[all_new] += satterthwaite.gradients(columns.take(np.flatnonzero(all_new)).matrix())
+    parts = [predict_design(record, design, names)]
+    for total, more in (variance, {}), (variance + noise, omitted):
+        gradients += _prior_gradients(record, more, n)
+        gradients[:, -1] = record.scale * total
+        parts += [record.scale * total, satterthwaite.degrees(gradients)]
+    return Prediction(design.index, on_all_rows(design, np.column_stack(parts)))
+
+
+def _prior_gradients(record: Record, terms: NewTerms, n: int) -> Floats:
+    posterior = record.predictor.posterior
+    params = posterior.covariance.params
+    out = np.zeros((n, len(params) + 1))
+    for j, step in enumerate(DIFFERENCE_STEP * np.eye(len(params))):
+        up, down = (posterior.prior_variance(terms, params + sign * step, n) for sign in (1, -1))
+        out[:, j] = record.scale * (up - down) / (2 * DIFFERENCE_STEP)
+    return out
+
+
+def simulate_design(
+    record: Record, design: Design, shared: frozenset[str], size: int, rng: np.random.Generator
+) -> Floats:
+    """Responses with the `shared` terms at their BLUPs and the others drawn anew."""
+    covariance = record.predictor.posterior.covariance
+    draws = rng.standard_normal((len(design.rows), size)) / np.sqrt(design.weights)[:, None]
+    if new := terms_of(record, design, covariance.structure.names - shared):
+        parts = [covariance.structure.components[index] for index in new]
+        terms = [p.effect.standardise(term) for p, term in zip(parts, new.values(), strict=True)]
+        on_rows = tuple(replace(p, term=term) for p, term in zip(parts, terms, strict=True))
+        draws += Structure(on_rows, design.weights).at(covariance.params).draw_terms(rng, size)
+    return predict_design(record, design, shared)[:, None] + np.sqrt(record.scale) * draws
+
+
+def with_rows(record: Record, data: Any, weights: Any) -> Record:
+    """The record whose BLUPs have also seen the responses in `data`."""
+    predictor = record.predictor
+    names = predictor.posterior.covariance.structure.names
+    frame = as_frame(data)
+    encoder = with_groups_of(record.encoder, frame)
+    record = replace(record, encoder=encoder)
+    design = encode_with_weights(record, frame, weights, names, response=True)
+    grouped = np.ones(len(design.rows), dtype=bool)
+    for term in design.terms:
+        grouped &= term.codes < term.n_levels
+    design = design.take(np.flatnonzero(grouped))
+    columns = predictor.columns(design.features, record.basis.apply(design.linear))
+    residual = design.response - predict_fixed(record, design)
+    posterior = predictor.posterior.joined(design.terms, design.weights, columns, residual)
+    note = f"The BLUPs also use {len(residual):,} rows added after the fit; no other estimate does."
+    predictor = replace(predictor, posterior=posterior)
+    return replace(record, predictor=predictor, notes=(*record.notes, note))

@@ -1,0 +1,183 @@
+"""Lay a fit out as a document."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees.fitted.record import Record
+from mixedtrees.report.document import Branch, Document, Outline, Table
+from mixedtrees.report.numbers import p_value, significant, to_precision
+from mixedtrees.results.components import covariance_tables, variance_table
+from mixedtrees.results.importance import gain_importances
+from mixedtrees.results.notes import summary_notes
+from mixedtrees.results.rules import branch_text, leaf_rules, splits_of
+from mixedtrees.results.terms import describe_target
+
+TITLES = {
+    "lmer": "Linear mixed model",
+    "retco": "RETCO tree",
+    "forest": "RETCO forest",
+    "boost": "RETCO boosting",
+    "reem": "RE-EM tree",
+    "merf": "Mixed-effects random forest (MERF)",
+    "mrf": "Mixed random forest (MRF)",
+}
+CRITERION_NAMES = {"aic": "AIC", "cp": "Cp", "cvc": "CVc", "sse": "SSE", "cv": "CV"}
+_PRUNING = {
+    "search": "pruned for the search",
+    "cv": "pruned by cross-validation",
+    None: "not pruned",
+}
+_LEVELS_SHOWN = 8
+_VARIABLES_SHOWN = 10
+
+
+def summarise(
+    record: Record, table: pd.DataFrame, alpha: float, figures: dict[str, float]
+) -> Document:
+    """`table` holds the coefficients; `figures` has aic, bic, icc and the two R²."""
+    predictor = record.predictor
+    n_leaves = 0 if predictor.ensemble else predictor.n_leaves
+    interval = f"{100 * (1 - alpha):g}% lower", "upper"
+    sections: list[Table | Outline] = []
+    if n_leaves > 1:
+        sections.append(_outline(record, table.iloc[:n_leaves]))
+    if n_leaves:
+        sections.append(_leaves(record, table.iloc[:n_leaves], interval))
+    if predictor.ensemble:
+        sections += _importances(record)
+    if len(table) > n_leaves + bool(predictor.ensemble):
+        title = "Linear terms" if predictor.tree else "Fixed effects"
+        sections.append(_coefficients(title, table.iloc[predictor.n_leaves :], interval))
+    sections.append(_variances(record))
+    facts = (*_data_facts(record), *_model_facts(record), *_fit_facts(record, figures))
+    return Document(TITLES[record.kind], facts, tuple(sections), summary_notes(record))
+
+
+def _data_facts(record: Record) -> Iterator[tuple[str, str]]:
+    encoder = record.encoder
+    yield "Formula", " ".join(encoder.formula.split())
+    dropped = f" ({encoder.n_dropped:,} dropped)" if encoder.n_dropped else ""
+    weighted = f", weighted by {encoder.weights_name or 'an array'}" if encoder.weighted else ""
+    yield "Rows", f"{record.n_rows:,}{dropped}{weighted}"
+    if groups := {info.factor: len(info.levels) for info in encoder.terms if info.factor}:
+        yield "Groups", ", ".join(f"{count:,} of {name}" for name, count in groups.items())
+
+
+def _model_facts(record: Record) -> Iterator[tuple[str, str]]:
+    options, trees = record.options, record.predictor.trees
+    if record.predictor.ensemble:
+        leaves = np.mean([tree.n_leaves for tree in trees]) if trees else 0
+        yield "Trees", f"{len(trees):,}, with {leaves:,.1f} leaves on average"
+    elif trees:
+        pruning = f", {_PRUNING[options['prune']]}" if record.kind == "retco" else ""
+        yield (
+            "Tree",
+            f"{trees[0].n_leaves} {'leaves' if trees[0].n_leaves > 1 else 'leaf'}{pruning}",
+        )
+    if options.get("criterion"):
+        target = describe_target(record.encoder, options["target"])
+        yield "Criterion", f"{CRITERION_NAMES[options['criterion']]}, for {target}"
+    if (error := record.details.get("held_out_error")) is not None:
+        label = "Validation" if record.kind == "boost" else "Out of bag"
+        yield label, f"MSE {significant(error)}, for {record.details['held_out_target']}"
+    if "seed" in record.details:
+        yield "Random state", str(record.details["seed"])
+
+
+def _fit_facts(record: Record, figures: dict[str, float]) -> Iterator[tuple[str, str]]:
+    method = "REML" if record.reml else "ML"
+    if record.options.get("variance") == "moments":
+        method = f"closed-form variances, {method}"
+    criteria = f", AIC {figures['aic']:.1f}, BIC {figures['bic']:.1f}"
+    yield (
+        "Fit",
+        f"{method} log-likelihood {record.llf:.2f}{'' if record.predictor.ensemble else criteria}",
+    )
+    explained = f"{figures['marginal']:.3f}"
+    if record.encoder.terms:
+        explained += (
+            f" marginal, {figures['conditional']:.3f} conditional; ICC {figures['icc']:.3f}"
+        )
+    yield "R-squared", explained
+
+
+def _outline(record: Record, table: pd.DataFrame) -> Outline:
+    tree, features = record.predictor.tree, record.encoder.features
+    assert tree is not None
+    splits = splits_of(tree, features)
+    estimates = to_precision(table["estimate"], table["se"].median())
+    branches = [Branch((), "all rows")]
+    for node, way in tree.walk():
+        if way:
+            number = tree.nodes["child"][node]
+            text = branch_text(splits[way[-1][0]], way[-1][1], features, _LEVELS_SHOWN)
+            leaf = f"leaf {number}: {estimates[number]}" if tree.is_leaf(node) else ""
+            branches.append(Branch(tuple(not left for _, left in way), text, leaf))
+    return Outline("Tree", tuple(branches))
+
+
+def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+    assert record.predictor.tree is not None
+    grouped = any(info.factor for info in record.encoder.terms)
+    columns = [
+        [str(number) for number in range(len(table))],
+        leaf_rules(record.predictor.tree, record.encoder.features, _LEVELS_SHOWN),
+        *([f"{count:,}" for count in counts] for counts in record.leaf_counts.T[: 1 + grouped]),
+        *(
+            to_precision(table[name], table["se"].median())
+            for name in ("estimate", "se", "ci_lower", "ci_upper")
+        ),
+    ]
+    header = ("Leaf", "Rule", "Rows", *["Groups"] * grouped, "Estimate", "SE", *interval)
+    return Table("Leaves", header, tuple(zip(*columns, strict=True)), "rl".ljust(len(header), "r"))
+
+
+def _coefficients(title: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+    rows = []
+    for name, row in table.iterrows():
+        values = to_precision(row[["estimate", "se", "ci_lower", "ci_upper"]], row["se"])
+        t = f"{row['t']:.2f}" if abs(row["t"]) < 1e5 else f"{row['t']:.1e}"
+        test = f"{row['df']:.1f}", t, p_value(row["pvalue"])
+        rows.append((str(name), *values[:2], *test, *values[2:]))
+    header = ("Term", "Estimate", "SE", "df", "t", "p", *interval)
+    return Table(title, header, tuple(rows), "l".ljust(len(header), "r"))
+
+
+def _importances(record: Record) -> list[Table]:
+    shares = gain_importances(record)
+    top = shares[shares > 0].head(_VARIABLES_SHOWN)
+    rows = tuple((str(name), f"{share:.1%}") for name, share in top.items())
+    title = (
+        f"Variables (top {len(top)} of {len(shares)})" if len(top) < len(shares) else "Variables"
+    )
+    return [Table(title, ("Variable", "Share of gain"), rows, "lr")] if rows else []
+
+
+def _variances(record: Record) -> Table:
+    table, covariances = variance_table(record), covariance_tables(record)
+    together = {(i.name, name): i.effects for i in record.encoder.terms for name in i.effects}
+    rows = []
+    for row in table.to_dict("records"):
+        group, term = row["group"], row["term"]
+        remarks = [
+            f"{name} {significant(row[name])}{_unit(record, group, name)}"
+            for name in table.columns[4:]
+            if not np.isnan(row[name])
+        ]
+        if group in covariances and (group, term) in together:
+            matrix, effects = covariances[group], together[group, term]
+            for other in effects[: effects.index(term)]:
+                if spread := np.sqrt(matrix.loc[term, term] * matrix.loc[other, other]):
+                    remarks.append(f"{matrix.loc[term, other] / spread:z.2f} with {other}")
+        numbers = significant(row["variance"]), significant(row["sd"])
+        rows.append((group, term, *numbers, ", ".join(remarks)))
+    size = 4 + any(row[4] for row in rows)
+    header = ("Group", "Term", "Variance", "SD", "Correlation")[:size]
+    return Table("Variance components", header, tuple(row[:size] for row in rows), "llrrl"[:size])
+
+
+def _unit(record: Record, group: str, parameter: str) -> str:
+    on_globe = any(info.name == group and info.great_circle for info in record.encoder.terms)
+    return " km" if on_globe and parameter == "range" else ""

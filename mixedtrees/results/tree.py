@@ -1,0 +1,149 @@
+"""The result of fitting a single tree."""
+
+from typing import Any
+
+import pandas as pd
+
+from mixedtrees._options import check_count, check_seed, strict_keywords
+from mixedtrees._parallel import check_jobs
+from mixedtrees._progress import check_progress
+from mixedtrees.formula import as_frame
+from mixedtrees.results.base import Results
+from mixedtrees.results.bootstrap import Stability, bootstrap
+from mixedtrees.results.rules import branch_text, cut_text, leaf_rules
+from mixedtrees.trees.growth import Step
+from mixedtrees.trees.tree import Tree
+
+
+class TreeResults(Results):
+    """A fitted tree: `Results`, with its leaves and its growth."""
+
+    @property
+    def _tree(self) -> Tree:
+        assert self._record.predictor.tree is not None
+        return self._record.predictor.tree
+
+    @property
+    def leaves(self) -> pd.DataFrame:
+        """A row for each leaf, from left to right.
+
+        The columns are ``rule``, ``n``, ``groups`` (of the first grouping factor), ``estimate``,
+        ``se``, and the 95% interval ``ci_lower``, ``ci_upper``. An honest fit counts the rows of
+        its estimation half.
+        """
+        record, count = self._record, self._tree.n_leaves
+        table = self._coefficients.table().iloc[:count]
+        columns = {
+            "rule": leaf_rules(self._tree, record.encoder.features),
+            "n": record.leaf_counts[:, 0],
+            "groups": record.leaf_counts[:, 1],
+            **{name: table[name].to_numpy() for name in ("estimate", "se", "ci_lower", "ci_upper")},
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(count, name="leaf"))
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for each growth step, pruned ones included.
+
+        The columns are ``variable``; ``cut`` (a number, or text for levels and dates); ``rule``
+        (the left branch); ``depth`` and ``n`` of the leaf that was split; ``criterion`` after the
+        split and the refit; the split's ``gain``; the search's ``charge``; and ``kept``.
+        """
+        record, features = self._record, self._record.encoder.features
+        rows = [
+            (
+                features[step.split.variable].name,
+                self._cut(step),
+                branch_text(step.split, True, features),
+                step.depth,
+                step.n_rows,
+                value,
+                step.gain,
+                step.charge,
+                number < record.n_kept,
+            )
+            for number, (step, value) in enumerate(
+                zip(record.steps, self._statistics.criterion_path[1:], strict=True)
+            )
+        ]
+        columns = ["variable", "cut", "rule", "depth", "n", "criterion", "gain", "charge", "kept"]
+        table = pd.DataFrame(
+            rows, columns=columns, index=pd.RangeIndex(1, len(rows) + 1, name="step")
+        )
+        return table.astype({"criterion": float, "gain": float, "charge": float, "kept": bool})
+
+    def _cut(self, step: Step) -> float | str:
+        features, split = self._record.encoder.features, step.split
+        info = features[split.variable]
+        if split.sides is not None:
+            return branch_text(split, True, features).removeprefix(info.name).split(maxsplit=1)[1]
+        return split.threshold if info.kind == "numeric" else cut_text(split, info)
+
+    @strict_keywords
+    def apply(self, data: Any = None) -> pd.Series:
+        """Find each row's leaf.
+
+        Parameters
+        ----------
+        data : frame, optional
+            Only the tree's variables are read. By default, the rows used in the fit.
+
+        Returns
+        -------
+        Series of int, shape (n,)
+            Row labels of `leaves`, on the index of `data`.
+        """
+        if data is None:
+            design = self._used_rows("apply()")
+            features, index = design.features, design.index
+        else:
+            frame = as_frame(data)
+            features, index = self._record.encoder.encode_features(frame), frame.index.copy()
+        return pd.Series(self._tree.apply(features), index=index, name="leaf")
+
+    @strict_keywords
+    def compare_leaves(self, method: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
+        """Test the difference between every pair of leaves. Valid after ``honest=True``.
+
+        Parameters
+        ----------
+        method : str
+            A correction known to ``statsmodels.stats.multitest.multipletests``.
+        alpha : float
+            The level of the corrected tests, and of the uncorrected intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair: ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, ``ci_lower``,
+            ``ci_upper``, ``pvalue_adjusted`` and ``reject``.
+        """
+        return self._coefficients.leaf_pairs(method, alpha)
+
+    @strict_keywords
+    def bootstrap(
+        self,
+        n_boot: int = 200,
+        *,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Stability:
+        """Regrow the tree on groups drawn with replacement, to see which splits are stable.
+
+        Parameters
+        ----------
+        n_boot : int
+        random_state : int, numpy.random.Generator or None
+        n_jobs : int, optional
+            Workers, as in joblib.
+        progress : bool, optional
+            By default a bar shows on a terminal or in a notebook.
+
+        Returns
+        -------
+        Stability
+        """
+        model = self._training("bootstrap()").model
+        settings = check_seed(random_state), check_jobs(n_jobs), check_progress(progress)
+        return bootstrap(self._record, model, check_count("n_boot", n_boot), *settings)
