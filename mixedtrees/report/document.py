@@ -15,11 +15,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Branch:
-    """One line of an outline; `last` says, for it and each ancestor, if it is a last child."""
+    """One line of an outline.
+
+    `last` says, for it and each ancestor, if it is a last child. `leaf` is a name and a value.
+    """
 
     last: tuple[bool, ...]
     text: str
-    leaf: str = ""
+    leaf: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)

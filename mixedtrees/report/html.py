@@ -10,9 +10,12 @@ _STYLE = """<style>
 .mixedtrees table { border-collapse: collapse; margin: 0; table-layout: auto; }
 .mixedtrees th, .mixedtrees td { padding: 0.15em 0.7em; vertical-align: top; }
 .mixedtrees thead th { border-bottom: 1px solid #888; }
-.mixedtrees .l { text-align: left; overflow-wrap: break-word; }
+.mixedtrees .l { text-align: left; overflow-wrap: break-word; max-width: 48em; }
 .mixedtrees .r { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .mixedtrees .branch { border-left: 1px solid #888; margin-left: 0.6em; padding-left: 1em; }
+.mixedtrees .outline td { padding-top: 0; padding-bottom: 0; }
+.mixedtrees .outline tr:has(.r:not(:empty)) { background: #8881; }
+.mixedtrees .outline .r { vertical-align: bottom; }
 .mixedtrees ul { margin: 0; font-size: 0.92em; }
 </style>"""
 
@@ -54,8 +57,9 @@ def _table(table: Table) -> str:
 def _outline(outline: Outline) -> str:
     lines = []
     for branch in outline.branches:
-        leaf = f" &rarr; <strong>{_escape(branch.leaf)}</strong>" if branch.leaf else ""
+        name, value = branch.leaf or ("", "")
         depth = len(branch.last)
         opening, closing = '<div class="branch">' * depth, "</div>" * depth
-        lines.append(f"<div>{opening}{_escape(branch.text)}{leaf}{closing}</div>")
-    return "\n".join(lines)
+        rule = f'<td class="l">{opening}{_escape(branch.text)}{closing}</td>'
+        lines.append(f"<tr>{rule}{_cell('td', name, 'r')}{_cell('td', value, 'r')}</tr>")
+    return "\n".join(['<table class="outline">', *lines, "</table>"])

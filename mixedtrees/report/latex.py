@@ -1,11 +1,14 @@
 """A summary as a LaTeX fragment that needs only the booktabs package."""
 
+import math
 import re
 
 from mixedtrees.report.document import Document, Outline, Table, printable
 
 _ESCAPES = {
-    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{char: f"\\{char}" for char in "&%$#{}"},
+    "_": r"\_\allowbreak{}",
+    " ~ ": r" $\sim$ ",
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -17,20 +20,27 @@ _ESCAPES = {
     # After a line break or \item, these would be read as arguments.
     "[": "{[}",
     "*": "{*}",
-    " <= ": r" $\leq$ ",
-    " >= ": r" $\geq$ ",
+    " <= ": r"~$\leq$~",
+    " >= ": r"~$\geq$~",
+    " < ": "~$<$~",
+    " > ": "~$>$~",
     "--": "-{}-",
 }
 _SPECIAL = re.compile("|".join(map(re.escape, sorted(_ESCAPES, key=len, reverse=True))))
 # About this many characters of \small type fill a line.
 _LINE_CHARACTERS = 74
 # A tabular cannot break across pages, so a long table is set as several.
-_ROWS_AT_ONCE = 12
+_LINES_AT_ONCE = 36
 
 
 def as_latex(document: Document) -> str:
-    facts = [rf"{_escape(label)} & {_escape(value)} \\" for label, value in document.facts]
+    facts = [
+        rf"{_escape(label)} & \raggedright {_escape(value)} \tabularnewline"
+        for label, value in document.facts
+    ]
     parts = [r"\begingroup\small\setlength{\parindent}{0pt}\setlength{\tabcolsep}{4pt}"]
+    # A hyphen would read as part of a label.
+    parts += [r"\hyphenpenalty=10000\raggedright"]
     parts += [rf"{{\large\bfseries {_escape(document.title)}}}\par\smallskip"]
     parts += [r"\begin{tabular}{@{}lp{0.72\linewidth}@{}}", *facts, r"\end{tabular}"]
     for section in document.sections:
@@ -55,7 +65,7 @@ def _table(table: Table) -> list[str]:
     pairs = list(zip(lengths, table.align, strict=True))
     long = [side == "l" and length > 12 for length, side in pairs]
     fixed = sum(length for length, wraps in zip(lengths, long, strict=True) if not wraps)
-    share = max(0.15, (0.97 - fixed / _LINE_CHARACTERS) / max(sum(long), 1))
+    share = max(0.15, (0.96 - fixed / _LINE_CHARACTERS) / max(sum(long), 1))
     wraps = [w and sum(lengths) > _LINE_CHARACTERS for w in long]
     layout = "".join(
         rf"p{{{share:.2f}\linewidth}}" if w else side
@@ -65,24 +75,45 @@ def _table(table: Table) -> list[str]:
     def row(cells: tuple[str, ...]) -> str:
         texts = []
         for cell, side, w in zip(cells, table.align, wraps, strict=True):
-            text = (
-                re.sub(r"(?<![\w.])-(?=\d)", "$-$", _escape(cell)) if side == "r" else _escape(cell)
-            )
+            text = _number(cell) if side == "r" else _escape(cell)
             texts.append(rf"\raggedright {text}" if w else text)
         return " & ".join(texts) + r" \tabularnewline"
 
     lines = []
-    for start in range(0, len(table.rows), _ROWS_AT_ONCE):
-        body = map(row, table.rows[start : start + _ROWS_AT_ONCE])
+    for rows in _pieces(table, share if any(wraps) else 1.0):
+        body = map(row, rows)
         lines += [rf"\begin{{tabular}}{{@{{}}{layout}@{{}}}}", r"\toprule", row(table.header)]
         lines += [r"\midrule", *body, r"\bottomrule", r"\end{tabular}\par\smallskip"]
     return lines
 
 
+def _pieces(table: Table, share: float) -> list[list[tuple[str, ...]]]:
+    """The rows in runs that fit on a page, if the longest cell has `share` of the width."""
+    pieces: list[list[tuple[str, ...]]] = [[]]
+    used = 0
+    for row in table.rows:
+        height = math.ceil(max(map(len, row)) / (0.85 * share * _LINE_CHARACTERS))
+        if pieces[-1] and used + height > _LINES_AT_ONCE:
+            pieces.append([])
+            used = 0
+        pieces[-1].append(row)
+        used += height
+    return pieces
+
+
 def _outline(outline: Outline) -> list[str]:
     return [
-        rf"{{\leftskip={1.2 * min(len(branch.last), 15):.1f}em {_escape(branch.text)}"
-        + (rf" $\rightarrow$ \textbf{{{_escape(branch.leaf)}}}" if branch.leaf else "")
+        rf"{{\leftskip={1.2 * min(len(branch.last), 12):.1f}em \rightskip=11em plus 1fil "
+        + rf"\parfillskip=0pt \hangindent=0.6em {_escape(branch.text)}"
+        + (_leaf(*branch.leaf) if branch.leaf else "")
         + r"\par}"
         for branch in outline.branches
     ]
+
+
+def _leaf(name: str, value: str) -> str:
+    return rf"\nobreak\dotfill\rlap{{\makebox[11em]{{ {_escape(name)}\hfill {_number(value)}}}}}"
+
+
+def _number(text: str) -> str:
+    return re.sub(r"(?<![\w.])-(?=\d)", "$-$", _escape(text))

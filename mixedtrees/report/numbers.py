@@ -13,13 +13,13 @@ def significant(value: float, digits: int = 4) -> str:
     return f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
 
 
-def to_precision(values: Iterable[float], error: float) -> list[str]:
-    """The values, to the decimals that show three digits of `error`."""
+def to_precision(values: Iterable[float], error: float, error_digits: int = 3) -> list[str]:
+    """The values, to the decimals that show `error_digits` digits of `error`."""
     values = list(values)
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0.0)
     if not 1e-11 * largest < error < math.inf:
         return [significant(value, 6) for value in values]
-    decimals = 2 - math.floor(math.log10(error))
+    decimals = error_digits - 1 - math.floor(math.log10(error))
     if decimals > 8 or decimals < -6:
         digits = max(2, math.floor(math.log10(max(largest, error))) + decimals)
         return [f"{value:.{min(digits, 8)}e}" for value in values]

@@ -11,6 +11,8 @@ from mixedtrees.covariance.layout import cells, parents
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import DataError
 from mixedtrees.fitted.record import Record
+from mixedtrees.report.document import Table
+from mixedtrees.report.text import table_lines
 from mixedtrees.results.rules import branch_text, node_rules, splits_of
 from mixedtrees.results.training import Source
 from mixedtrees.trees.folds import holdout_units
@@ -40,11 +42,23 @@ class Stability:
     n_leaves: pd.Series
 
     def __repr__(self) -> str:
-        tables = (
-            table.to_string(float_format="{:.3g}".format) for table in (self.variables, self.splits)
-        )
         head = f"Bootstrap of {len(self.n_leaves)} trees, median {self.n_leaves.median():g} leaves"
-        return "\n\n".join([head, *tables])
+        tables = (_as_text(table) for table in (self.variables.reset_index(), self.splits))
+        return "\n\n".join([head, *(table for table in tables if table)])
+
+
+def _as_text(frame: pd.DataFrame) -> str:
+    def cell(column: str, value: str | float) -> str:
+        if isinstance(value, str):
+            return value
+        if column.startswith("cut"):
+            return "" if np.isnan(value) else f"{value:.5g}"
+        return "" if np.isnan(value) else f"{value:.2f}"
+
+    header = tuple(frame.columns)
+    rows = tuple(tuple(map(cell, header, row)) for row in frame.itertuples(index=False))
+    align = "".join("r" if dtype.kind == "f" else "l" for dtype in frame.dtypes)
+    return "\n".join(table_lines(Table("", header, rows, align))) if rows else ""
 
 
 def bootstrap(
@@ -62,7 +76,7 @@ def bootstrap(
             "A bootstrap needs independent groups to draw, and a gp() or ar1() term without a bar "
             "ties all rows together. Refit on responses from simulate() instead."
         )
-    arguments = model, units, record.reml
+    arguments = model, problem.renumbered(units), record.reml
     trees = run_jobs(
         _replicate,
         arguments,

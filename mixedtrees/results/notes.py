@@ -8,6 +8,7 @@ from mixedtrees.covariance.kernel import KernelEffect
 from mixedtrees.fitted.record import Record
 from mixedtrees.results.components import labelled_components
 
+LEAF_BASELINE = "A leaf's estimate is its mean where all linear terms are zero."
 # The mean slope is called clearly off zero beyond this many of its standard errors.
 _CLEARLY = 3.0
 
@@ -84,6 +85,6 @@ def _inference(record: Record) -> Iterator[str]:
             f"{remedy} gives valid ones."
         )
     if predictor.tree and linear:
-        yield "A leaf's estimate is its mean where all linear terms are zero."
+        yield LEAF_BASELINE
     if len(predictor.coefficients) and record.encoder.terms:
         yield "Intervals and tests use Satterthwaite's approximate degrees of freedom."

@@ -66,7 +66,8 @@ def number_within(value: float, margin: float) -> str:
         rounded = float(f"{value:.{digits}g}")
         if rounded == value or abs(rounded - value) < 0.99 * margin:
             break
-    return repr(rounded).removesuffix(".0")
+    plain = repr(rounded).removesuffix(".0")
+    return plain if abs(rounded) < 1e9 else min(plain, f"{rounded:.{digits}g}", key=len)
 
 
 def _level_text(info: FeatureInfo, codes: list[int], most: int | None) -> str:

@@ -29,8 +29,10 @@ _PRUNING = {
     "cv": "pruned by cross-validation",
     None: "not pruned",
 }
-_LEVELS_SHOWN = 8
+LEVELS_SHOWN = 8
 _VARIABLES_SHOWN = 10
+# Longer rules get a table of their own, where they have the whole width.
+_LONGEST_RULE_BESIDE_FIGURES = 72
 
 
 def summarise(
@@ -44,7 +46,7 @@ def summarise(
     if n_leaves > 1:
         sections.append(_outline(record, table.iloc[:n_leaves]))
     if n_leaves:
-        sections.append(_leaves(record, table.iloc[:n_leaves], interval))
+        sections += _leaves(record, table.iloc[:n_leaves], interval)
     if predictor.ensemble:
         sections += _importances(record)
     if len(table) > n_leaves + bool(predictor.ensemble):
@@ -112,26 +114,33 @@ def _outline(record: Record, table: pd.DataFrame) -> Outline:
     for node, way in tree.walk():
         if way:
             number = tree.nodes["child"][node]
-            text = branch_text(splits[way[-1][0]], way[-1][1], features, _LEVELS_SHOWN)
-            leaf = f"leaf {number}: {estimates[number]}" if tree.is_leaf(node) else ""
+            text = branch_text(splits[way[-1][0]], way[-1][1], features, LEVELS_SHOWN)
+            leaf = (f"leaf {number}", estimates[number]) if tree.is_leaf(node) else None
             branches.append(Branch(tuple(not left for _, left in way), text, leaf))
     return Outline("Tree", tuple(branches))
 
 
-def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> list[Table]:
     assert record.predictor.tree is not None
     grouped = any(info.factor for info in record.encoder.terms)
-    columns = [
-        [str(number) for number in range(len(table))],
-        leaf_rules(record.predictor.tree, record.encoder.features, _LEVELS_SHOWN),
+    numbers = [str(number) for number in range(len(table))]
+    rules = leaf_rules(record.predictor.tree, record.encoder.features, LEVELS_SHOWN)
+    figures = [
         *([f"{count:,}" for count in counts] for counts in record.leaf_counts.T[: 1 + grouped]),
         *(
             to_precision(table[name], table["se"].median())
             for name in ("estimate", "se", "ci_lower", "ci_upper")
         ),
     ]
-    header = ("Leaf", "Rule", "Rows", *["Groups"] * grouped, "Estimate", "SE", *interval)
-    return Table("Leaves", header, tuple(zip(*columns, strict=True)), "rl".ljust(len(header), "r"))
+    header = ("Rows", *["Groups"] * grouped, "Estimate", "SE", *interval)
+    right = "r" * len(header)
+    if max(map(len, rules)) <= _LONGEST_RULE_BESIDE_FIGURES:
+        rows = tuple(zip(numbers, rules, *figures, strict=True))
+        return [Table("Leaves", ("Leaf", "Rule", *header), rows, f"rl{right}")]
+    return [
+        Table("Leaves", ("Leaf", *header), tuple(zip(numbers, *figures, strict=True)), f"r{right}"),
+        Table("Rules", ("Leaf", "Rule"), tuple(zip(numbers, rules, strict=True)), "rl"),
+    ]
 
 
 def _coefficients(title: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
@@ -174,7 +183,9 @@ def _variances(record: Record) -> Table:
         numbers = significant(row["variance"]), significant(row["sd"])
         rows.append((group, term, *numbers, ", ".join(remarks)))
     size = 4 + any(row[4] for row in rows)
-    header = ("Group", "Term", "Variance", "SD", "Correlation")[:size]
+    has_kernel = any(info.is_kernel for info in record.encoder.terms)
+    last = "Other parameters" if has_kernel else "Correlation"
+    header = ("Group", "Term", "Variance", "SD", last)[:size]
     return Table("Variance components", header, tuple(row[:size] for row in rows), "llrrl"[:size])
 
 
