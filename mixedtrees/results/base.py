@@ -14,7 +14,7 @@ from mixedtrees.errors import ApproximationWarning, OptionError, UnavailableErro
 from mixedtrees.formula import Design, as_frame
 from mixedtrees.report.summary import Summary
 from mixedtrees.results import importance, prediction
-from mixedtrees.results.estimates import Estimates
+from mixedtrees.results.plotting import Plots
 from mixedtrees.results.prediction import Prediction
 from mixedtrees.results.summarise import TITLES, summarise
 from mixedtrees.results.terms import select_terms, shared_terms
@@ -22,7 +22,7 @@ from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
 from mixedtrees.trees.kfold import kfold_error
 
 
-class Results(Estimates):
+class Results(Plots):
     """A fitted model. It is made by ``fit()`` or `mixedtrees.load`, and never changes."""
 
     def __repr__(self) -> str:

@@ -11,11 +11,12 @@ from mixedtrees.formula import as_frame
 from mixedtrees.results.base import Results
 from mixedtrees.results.bootstrap import Stability, bootstrap
 from mixedtrees.results.rules import branch_text, cut_text, leaf_rules
+from mixedtrees.results.tree_plotting import TreePlots
 from mixedtrees.trees.growth import Step
 from mixedtrees.trees.tree import Tree
 
 
-class TreeResults(Results):
+class TreeResults(Results, TreePlots):
     """A fitted tree: `Results`, with its leaves and its growth."""
 
     @property

@@ -1,0 +1,1 @@
+"""Plots of plain tables. matplotlib is imported only when one is drawn."""

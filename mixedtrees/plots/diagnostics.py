@@ -1,0 +1,58 @@
+"""Residuals against fitted values, and normal quantile plots."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from mixedtrees._arrays import Floats
+from mixedtrees.plots import canvas
+from mixedtrees.plots.labels import add_note, name_axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_BINS = 20
+_ROWS_PER_BIN = 30
+
+
+def draw_residuals(
+    fitted: Floats, residuals: Floats, x_label: str, y_label: str, ax: "Axes | None"
+) -> "Axes":
+    ax = canvas.axes_or_new(ax)
+    _scatter(ax, fitted, residuals, opacity=float(np.clip(25 / np.sqrt(len(fitted)), 0.2, 0.8)))
+    ax.axhline(0, color=canvas.MUTED, linewidth=0.8, linestyle="--")
+    name_axis(ax.xaxis, x_label)
+    name_axis(ax.yaxis, y_label)
+    centres, means = _binned_means(fitted, residuals)
+    if len(centres) > 2:
+        ax.plot(centres, means, color=canvas.ACCENT, linewidth=1.5)
+        add_note(ax, f"The line joins the means of {len(centres)} bins of fitted values.")
+    return ax
+
+
+def draw_qq(values: Floats, label: str, ax: "Axes | None") -> "Axes":
+    ax = canvas.axes_or_new(ax, 4.8, 4.4)
+    normal = special.ndtri((np.arange(len(values)) + 0.5) / len(values))
+    _scatter(ax, normal, np.sort(values), opacity=0.8)
+    # Through the quartiles, so that heavy tails do not tilt the line that shows them.
+    lower, upper = np.percentile(values, [25, 75])
+    slope, ends = (upper - lower) / (2 * special.ndtri(0.75)), normal[[0, -1]]
+    ax.plot(ends, (lower + upper) / 2 + slope * ends, color=canvas.ACCENT, linewidth=1.2)
+    name_axis(ax.xaxis, "Standard normal quantile")
+    name_axis(ax.yaxis, label)
+    return ax
+
+
+def _scatter(ax: "Axes", x: Floats, y: Floats, opacity: float) -> None:
+    dense = len(x) > canvas.MOST_VECTOR_MARKS
+    size = 3 if dense else 4.5
+    ax.plot(x, y, "o", color=canvas.MAIN, alpha=opacity, ms=size, mew=0, rasterized=dense)
+
+
+def _binned_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Means in bins of about equal counts. Ties, such as the rows of a leaf, share a bin."""
+    n_bins = min(_MOST_BINS, len(x) // _ROWS_PER_BIN)
+    edges = np.quantile(x, np.linspace(0, 1, n_bins + 1)[1:-1])
+    _, bins, counts = np.unique(np.searchsorted(edges, x), return_inverse=True, return_counts=True)
+    return np.bincount(bins, x) / counts, np.bincount(bins, y) / counts
