@@ -21,8 +21,12 @@ from mixedtrees.errors import (
     UnavailableError,
 )
 from mixedtrees.models.base import Model
+from mixedtrees.models.boost import boost
+from mixedtrees.models.forest import forest
 from mixedtrees.models.linear import lmer
+from mixedtrees.models.loading import load
 from mixedtrees.models.retco import retco
+from mixedtrees.models.rivals import merf, mrf, reem
 from mixedtrees.models.validation import cross_validate
 from mixedtrees.results.base import Results
 from mixedtrees.results.comparison import anova
@@ -47,7 +51,13 @@ __all__ = [
     "UnavailableError",
     "__version__",
     "anova",
+    "boost",
     "cross_validate",
+    "forest",
     "lmer",
+    "load",
+    "merf",
+    "mrf",
+    "reem",
     "retco",
 ]

@@ -110,6 +110,14 @@ class BlockFactor:
             out[rows] = inverse @ matrix[rows]
         return out
 
+    @cached_property
+    def diagonal(self) -> Floats:
+        place, first, _, start = self.form.block_layout.T
+        return self._values[start + place - first]
+
+    def leaf_gram(self, leaves: Columns) -> Floats:
+        return leaves.transpose_dot(self.solve(leaves.matrix()))
+
     def quadratic(self, matrix: sparse.csc_array) -> Floats:
         return np.asarray(matrix.multiply(self._solve_sparse(matrix)).sum(0))
 

@@ -16,6 +16,7 @@ from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Level
 from mixedtrees.covariance.layout import effect_columns, parents, sparse_rows
 from mixedtrees.covariance.protocol import CrossProducts, RunningForm
+from mixedtrees.covariance.running import slot_totals
 
 # With one effect a group, groups of equal size are summed once if there are this few sizes.
 _MOST_SIZE_CLASSES = 300
@@ -138,6 +139,14 @@ class NestedFactor:
         totals = np.zeros((form.n_slots, matrix.shape[1]))
         _subtract_low_rank(form.slots, form.loadings, matrix, totals, out)
         return out
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return self.form.diagonal - np.einsum("ia,ia->i", self.form.loadings, self.form.loadings)
+
+    def leaf_gram(self, leaves: Columns) -> Floats:
+        totals = slot_totals(self.form, leaves)
+        return np.diag(leaves.leaf_totals(self.form.diagonal)) - totals.T @ totals
 
     def quadratic(self, matrix: sparse.csc_array) -> Floats:
         return self.form.diagonal @ matrix.power(2) - (self._transposed @ matrix).power(2).sum(0)

@@ -11,6 +11,7 @@ from mixedtrees._arrays import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.protocol import RunningForm
+from mixedtrees.covariance.running import slot_totals
 from mixedtrees.covariance.structure import Covariance
 
 # The tables of a `RunningProjection` are padded with zeros to a multiple of this many columns.
@@ -95,16 +96,11 @@ class Projection:
             )
 
         leaves = Columns(columns.leaf, columns.n_leaves, columns.dense[:, :0])
-        totals = np.zeros((form.n_slots, leaves.width))
-        for a in range(form.slots.shape[1]):
-            slots = np.ascontiguousarray(form.slots[:, a])
-            part = leaves.by_group(slots, form.n_slots, form.loadings[:, a, None])[:, 0]
-            totals = totals + part if a else part
+        totals = slot_totals(form, leaves)
         if self.runs_exactly:
             by_leaf = self.whitener[: leaves.width, : leaves.width].copy()
         else:
-            gram = np.diag(leaves.leaf_totals(form.diagonal)) - totals.T @ totals
-            by_leaf = _inverse_transpose(np.linalg.cholesky(gram))
+            by_leaf = _inverse_transpose(np.linalg.cholesky(local.leaf_gram(leaves)))
         by_row = columns.dense
         if by_row.shape[1]:
             means = by_leaf @ (by_leaf.T @ leaves.transpose_dot(local.solve(by_row)))

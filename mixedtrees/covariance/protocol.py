@@ -65,6 +65,13 @@ class LocalFactor(Factor, Protocol):
     @property
     def form(self) -> RunningForm: ...
 
+    @property
+    def diagonal(self) -> Floats:
+        """The diagonal of W."""
+
+    def leaf_gram(self, leaves: Columns) -> Floats:
+        """X'WX for an X of leaf indicators alone."""
+
     def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
         """A'WB for sparse A and B."""
 

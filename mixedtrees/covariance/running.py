@@ -1,7 +1,10 @@
-"""Compiled updates of u'Wu on a `RunningForm`."""
+"""Compiled sums over a `RunningForm`."""
+
+import numpy as np
 
 from mixedtrees._arrays import Floats, Ints
 from mixedtrees._jit import compiled
+from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.protocol import RunningForm
 
 
@@ -21,3 +24,17 @@ def block_increments(
         source, target = values[start : start + size], sums[first : first + size]
         for c in range(size):
             target[c] += source[c]
+
+
+def slot_totals(form: RunningForm, leaves: Columns) -> Floats:
+    """F'X for an X of leaf indicators, shape (slots, leaves)."""
+    out = np.zeros((form.n_slots, leaves.n_leaves))
+    _add_loadings(form.slots, form.loadings, leaves.leaf, out)
+    return out
+
+
+@compiled
+def _add_loadings(slots: Ints, loadings: Floats, leaf: Ints, out: Floats) -> None:
+    for a in range(slots.shape[1]):
+        for i in range(len(leaf)):
+            out[slots[i, a], leaf[i]] += loadings[i, a]

@@ -100,6 +100,8 @@ class Covariance:
 
     @cached_property
     def precision_diagonal(self) -> Floats:
+        if self.factor.local is self.factor:
+            return self.factor.local.diagonal
         return self.factor.quadratic(sparse.eye_array(self.structure.n_rows, format="csc"))
 
     def multiply_terms(self, matrix: Floats, names: Collection[str]) -> Floats:

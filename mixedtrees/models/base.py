@@ -76,6 +76,13 @@ class Model(ABC, Generic[R]):
         _ = self._problem.structure.solver
         self._check_data()
 
+    @classmethod
+    def _from_call(cls, arguments: Mapping[str, Any]) -> Self:
+        """Build from the ``locals()`` of a model function, whose signature lists the options."""
+        options = dict(arguments)
+        formula, data = options.pop("formula"), options.pop("data")
+        return cls(formula, data, options.pop("weights"), options.pop("missing"), options)
+
     def __repr__(self) -> str:
         return f"<{self._kind} model: {self.formula}, {self._problem.n_rows:,} rows; see fit()>"
 

@@ -45,7 +45,7 @@ def lmer(
     Model
         Its ``fit()`` returns `Results`.
     """
-    return LinearModel(formula, data, weights, missing, {"progress": progress})
+    return LinearModel._from_call(locals())
 
 
 class LinearModel(Model[Results]):

@@ -19,7 +19,7 @@ from mixedtrees.trees.criteria import CRITERIA
 
 def _count_or_share(name: str, value: Any) -> int | float | str | None:
     if isinstance(value, str) or value is None:
-        return check_choice(name, value, ("auto", "sqrt", "log2", None))
+        return check_choice(name, value, ("sqrt", "log2", None))
     if isinstance(value, float):
         return check_fraction(name, value, allow_one=True)
     return check_count(name, value)
@@ -46,7 +46,6 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "early_stopping": check_flag,
     # A target can be checked only against a formula.
     "target": lambda _, value: value,
-    "validation_fraction": check_fraction,
     "variance": partial(check_choice, valid=("likelihood", "moments")),
 }
 

@@ -84,20 +84,7 @@ def retco(
     Model
         Its ``fit()`` returns `TreeResults`.
     """
-    options = {
-        "criterion": criterion,
-        "target": target,
-        "max_depth": max_depth,
-        "min_samples_leaf": min_samples_leaf,
-        "max_leaves": max_leaves,
-        "prune": prune,
-        "refit": refit,
-        "variance": variance,
-        "honest": honest,
-        "random_state": random_state,
-        "progress": progress,
-    }
-    return RetcoModel(formula, data, weights, missing, options)
+    return RetcoModel._from_call(locals())
 
 
 class RetcoModel(Model[TreeResults]):
@@ -173,7 +160,7 @@ class RetcoModel(Model[TreeResults]):
     def _estimate_honestly(
         self, problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
     ) -> Outcome:
-        growing, estimating = honesty.halves(problem.structure, rng)
+        growing, estimating = honesty.halves(problem, rng)
         first, second = problem.take(growing), problem.take(estimating)
         growth, notes = self._grow(first.with_linear(first.estimable_linear()), rules, rng, tick)
         tree = honesty.estimable_tree(growth.steps[: growth.n_kept], second)

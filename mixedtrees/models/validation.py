@@ -122,7 +122,7 @@ def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Gene
     if isinstance(folds, str):
         folds = model._frame[check_choice("folds", folds, model._frame.columns)]
     if np.ndim(folds) == 0:
-        return assign_folds(model._problem.structure, shared, check_count("folds", folds, 2), rng)
+        return assign_folds(model._problem, shared, check_count("folds", folds, 2), rng)
     if np.shape(folds) == (len(model._frame),):
         fold = pd.factorize(np.asarray(folds)[model._design.rows], sort=True)[0]
         if fold.min() == 0 < fold.max():

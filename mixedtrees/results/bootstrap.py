@@ -43,7 +43,10 @@ class Stability:
 
     def __repr__(self) -> str:
         head = f"Bootstrap of {len(self.n_leaves)} trees, median {self.n_leaves.median():g} leaves"
-        tables = (_as_text(table) for table in (self.variables.reset_index(), self.splits))
+        # Rules can be long, so they go in a table of their own.
+        splits = self.splits.rename(index=str).reset_index(names="split")
+        parts = splits[["split", "rule", "within"]], splits.drop(columns=["rule", "within"])
+        tables = (_as_text(table) for table in (self.variables.reset_index(), *parts))
         return "\n\n".join([head, *(table for table in tables if table)])
 
 

@@ -36,7 +36,10 @@ def _threshold_charge(tried: Floats, share: float) -> float:
     charge = float(special.chdtri(1, share))
     for _ in range(20):
         tail = len(tried) * special.chdtrc(1, charge) + max(length, 0.0) * math.exp(-charge / 2)
-        charge += 2 * math.log(tail / budget)
+        correction = 2 * math.log(tail / budget)
+        charge += correction
+        if abs(correction) < 1e-6:
+            break
     return min(charge, float(special.chdtri(1, budget / tried.sum())))
 
 

@@ -7,6 +7,7 @@ from mixedtrees.covariance.layout import cells, connected_blocks
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import KernelTerm
 from mixedtrees.errors import DataError
+from mixedtrees.trees.problem import Problem
 
 
 def independent_units(structure: Structure) -> Ints:
@@ -38,10 +39,11 @@ def holdout_units(structure: Structure, shared: frozenset[str], count: int) -> t
 
 
 def assign_folds(
-    structure: Structure, shared: frozenset[str], count: int, rng: np.random.Generator
+    problem: Problem, shared: frozenset[str], count: int, rng: np.random.Generator
 ) -> Ints:
     """Each row's fold. There are fewer than `count` if there are fewer units than that."""
-    units, _ = holdout_units(structure, shared, count)
+    structure = problem.structure
+    units = problem.renumbered(holdout_units(structure, shared, count)[0])
     n_units = int(units.max()) + 1
     if n_units < 2:
         raise DataError("Holding data out needs at least two groups.")
@@ -49,7 +51,7 @@ def assign_folds(
     stratum = np.zeros(n_units, dtype=np.int64)
     if known := structure.only(shared).components:
         finest = max(known, key=lambda part: part.term.n_levels).term
-        stratum[units] = rng.permutation(finest.n_levels)[finest.codes]
+        stratum[units] = rng.permutation(finest.n_levels)[problem.renumbered(finest.codes)]
     fold = np.empty(n_units, dtype=np.int64)
     fold[np.lexsort((rng.permutation(n_units), stratum))] = np.arange(n_units) % count
     return fold[units]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
+from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.likelihood import Likelihood
 from mixedtrees.covariance.moments import estimate_by_moments
@@ -17,7 +17,7 @@ from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut
 from mixedtrees.trees.tree import Split, Tree
 
 # A gain below this is rounding error in a leaf that is already pure.
-_NO_GAIN = 1e-10
+NO_GAIN = 1e-10
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,30 @@ class Rules:
     stop: bool = True
     charged: bool = False
     max_features: int | None = None
+
+    def opened(self, leaves: list[Leaf], rng: np.random.Generator | None) -> list[Leaf]:
+        """Those of some new leaves that may be split, each with its variables drawn."""
+        leaves = [
+            leaf
+            for leaf in leaves
+            if leaf.depth != self.max_depth and len(leaf.rows) >= 2 * self.min_leaf
+        ]
+        for leaf in leaves:
+            m = len(leaf.features.n_levels)
+            if self.max_features is not None and self.max_features < m:
+                assert rng is not None
+                leaf.drawn = rng.permutation(m) < self.max_features
+        return leaves
+
+    def part(self, cut: Cut, labels: Ints, n_leaves: int) -> tuple[Split, list[Leaf]]:
+        """Make a cut in a tree of `n_leaves`, and update the rows' `labels` in place."""
+        leaf, features = cut.leaf, cut.leaf.features
+        deeper = leaf.depth + 1 != self.max_depth
+        left, right = leaf.children(cut.left, 2 * n_leaves - 1, n_leaves, deeper)
+        labels[right.rows] = right.column
+        values, n_levels = features.values[cut.variable], features.n_levels[cut.variable]
+        split = Split.between(cut.variable, n_levels, values[left.rows], values[right.rows])
+        return split, [left, right]
 
 
 @dataclass(frozen=True)
@@ -94,13 +118,14 @@ class Grower:
         rules: Rules,
         rng: np.random.Generator | None = None,
         on_evaluation: Callable[[], object] | None = None,
+        start: Floats | None = None,
     ) -> None:
         self._problem, self._rules, self._rng = problem, rules, rng
         self._on_evaluation = on_evaluation
         # On large data a split moves the variances little, and one Newton step follows them.
         self._tolerance = 1e-3 if problem.n_rows <= EXACT_ROWS else 0.05
-        self.fit = self._fit(Columns.with_intercept(problem.linear), None)
-        self._open = self._opened([Leaf.root(problem.features)])
+        self.fit = self._fit(Columns.with_intercept(problem.linear), start)
+        self._open = rules.opened([Leaf.root(problem.features)], rng)
 
     def __iter__(self) -> Iterator[Step]:
         rules = self._rules
@@ -108,7 +133,7 @@ class Grower:
         while self._has_room():
             evaluation = Evaluation(rules.criterion, self.fit)
             cut = best_cut(evaluation, self._open, rules.min_leaf, rules.charged, refit)
-            if cut is None or cut.gain < _NO_GAIN or (rules.stop and cut.change >= 0):
+            if cut is None or cut.gain < NO_GAIN or (rules.stop and cut.change >= 0):
                 return
             yield self._split(cut)
 
@@ -120,36 +145,14 @@ class Grower:
         return can_grow and not self.fit.estimate.perfect
 
     def _split(self, cut: Cut) -> Step:
-        leaf, columns, features = cut.leaf, self.fit.columns, self._problem.features
-        deeper = self._rules.max_depth is None or leaf.depth + 1 < self._rules.max_depth
-        left, right = leaf.children(cut.left, 2 * columns.n_leaves - 1, columns.n_leaves, deeper)
-        self._open = [other for other in self._open if other is not leaf]
-        self._open += self._opened([left, right])
+        leaf, columns = cut.leaf, self.fit.columns
         labels = columns.leaf.copy()
-        labels[right.rows] = right.column
+        split, children = self._rules.part(cut, labels, columns.n_leaves)
+        self._open = [other for other in self._open if other is not leaf]
+        self._open += self._rules.opened(children, self._rng)
         self.fit = self._refit(Columns(labels, columns.n_leaves + 1, columns.dense))
-
-        values, n_levels = features.values[cut.variable], features.n_levels[cut.variable]
-        split = Split.between(cut.variable, n_levels, values[left.rows], values[right.rows])
         after = self.fit.estimate.params, self.fit.estimate.scale
         return Step(leaf.node, leaf.depth, len(leaf.rows), split, cut.gain, cut.charge, *after)
-
-    def _opened(self, leaves: list[Leaf]) -> list[Leaf]:
-        """Those of the new leaves that may be split, each with its variables drawn."""
-        rules = self._rules
-        leaves = [
-            leaf
-            for leaf in leaves
-            if leaf.ranked is not None
-            and len(leaf.rows) >= 2 * rules.min_leaf
-            and leaf.depth != rules.max_depth
-        ]
-        m = len(self._problem.features.n_levels)
-        if rules.max_features is not None and rules.max_features < m:
-            assert self._rng is not None
-            for leaf in leaves:
-                leaf.drawn = self._rng.permutation(m) < rules.max_features
-        return leaves
 
     def _refit(self, columns: Columns) -> Projection:
         return self._fit(columns, self.fit.estimate.params)

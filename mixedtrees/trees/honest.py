@@ -32,9 +32,9 @@ def checked_units(structure: Structure) -> Ints:
     return units
 
 
-def halves(structure: Structure, rng: np.random.Generator) -> tuple[Ints, Ints]:
+def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """The rows that grow the tree and the rows that estimate it."""
-    units = checked_units(structure)
+    units = problem.renumbered(checked_units(problem.structure))
     n_units = int(units.max()) + 1
     grows = (rng.permutation(n_units) < n_units // 2)[units]
     return np.flatnonzero(grows), np.flatnonzero(~grows)

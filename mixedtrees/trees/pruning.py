@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mixedtrees._arrays import Floats, Ints
-from mixedtrees.covariance.columns import Columns
+from mixedtrees._arrays import Floats
 from mixedtrees.covariance.posterior import predict_terms
 from mixedtrees.trees.folds import assign_folds
 from mixedtrees.trees.growth import Grower, Rules, Step, tree_of
@@ -29,7 +28,7 @@ def prune_by_cv(
     """The shortest prefix whose held-out error is within one standard error of the lowest."""
     if not n_steps:
         return 0
-    fold = assign_folds(problem.structure, rules.criterion.shared, CV_FOLDS, rng)
+    fold = assign_folds(problem, rules.criterion.shared, CV_FOLDS, rng)
     errors = np.array(
         [
             _held_out_errors(problem, rules, n_steps, fold == number, on_evaluation)
@@ -58,10 +57,9 @@ def _held_out_errors(
 
     def error() -> float:
         fit, tree = grower.fit, tree_of(steps)
-        column: Ints = np.empty(tree.n_leaves, dtype=np.int64)
-        column[tree.apply(training.features)] = fit.columns.leaf
-        columns = Columns(column[tree.apply(test.features)], tree.n_leaves, test.linear)
-        predicted = columns.dot(fit.estimate.coefficients)
+        coefficients = fit.estimate.coefficients
+        values = tree.in_leaf_order(training.features, fit.columns.leaf, coefficients)
+        predicted = values[tree.apply(test.features)] + test.linear @ coefficients[len(values) :]
         predicted += predict_terms(fit.covariance, fit.dual, test.structure, rules.criterion.shared)
         return float(test.structure.weights @ (test.response - predicted) ** 2)
 

@@ -60,10 +60,26 @@ def best_cut(
     """
     if refit is not None:
         scan = refitting_scan(evaluation, min_leaf, refit)
-    elif _walk_is_exact(evaluation) or screens(evaluation):
-        scan = walk_scan(evaluation, min_leaf)
     else:
-        scan = dense_scan(evaluation, min_leaf)
+        scan = _scan_at_current_variances(evaluation, min_leaf)
+    return _choose(evaluation, leaves, scan, charged, refit is None and screens(evaluation))
+
+
+def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: int) -> list[Cut]:
+    """The best cut of each leaf that has one, all judged against the same fit."""
+    scan = _scan_at_current_variances(evaluation, min_leaf)
+    cuts = (_choose(evaluation, [leaf], scan, False, screens(evaluation)) for leaf in leaves)
+    return [cut for cut in cuts if cut is not None]
+
+
+def _scan_at_current_variances(evaluation: Evaluation, min_leaf: int) -> Scan:
+    linear_time = _walk_is_exact(evaluation) or screens(evaluation)
+    return (walk_scan if linear_time else dense_scan)(evaluation, min_leaf)
+
+
+def _choose(
+    evaluation: Evaluation, leaves: Sequence[Leaf], scan: Scan, charged: bool, screened: bool
+) -> Cut | None:
     table = _Candidates(evaluation.fit, leaves, scan)
     if not np.isfinite(table.scores[:, CHANGE]).any():
         return None
@@ -75,7 +91,7 @@ def best_cut(
         lucky = (charges > 2 * common) & (scores[:, GAIN] < charges * scale)
         if (scores[~lucky, CHANGE] < 0).any():
             scores[lucky, CHANGE] = np.inf
-    if refit is None and screens(evaluation):
+    if screened:
         _score_shortlist(evaluation, table)
 
     lowest = scores[:, CHANGE].min()

@@ -28,6 +28,12 @@ NODE = np.dtype(
 )
 
 
+def midpoints(below: Floats, above: Floats) -> Floats:
+    """Thresholds that send `below` left and `above` right, even for neighbouring floats."""
+    middle = below / 2 + above / 2
+    return np.where((below <= middle) & (middle < above), middle, below)
+
+
 @dataclass(frozen=True)
 class Split:
     """A rule that parts a leaf; `sides` gives LEFT, RIGHT or ABSENT for each categorical level."""
@@ -53,9 +59,8 @@ class Split:
             return cls(variable, missing_left, saw_missing, sides=sides)
         if not len(right):
             return cls(variable, missing_left, saw_missing, math.inf, 0.0)
-        below, above = float(left.max()), float(right.min())
-        threshold = below / 2 + above / 2
-        threshold = threshold if below <= threshold < above else below
+        below = float(left.max())
+        threshold = float(midpoints(left.max(), right.min()))
         return cls(variable, missing_left, saw_missing, threshold, threshold - below)
 
 
@@ -123,6 +128,12 @@ class Tree:
         """Each row's leaf."""
         out = np.zeros(features.values.shape[1], dtype=np.int64)
         _descend(self.nodes, self.sides, features.values, out)
+        return out
+
+    def in_leaf_order(self, features: Features, labels: Ints, values: Floats) -> Floats:
+        """Reorder `values`, which go with the rows' `labels`, to go with this tree's leaves."""
+        out = np.zeros(self.n_leaves)
+        out[self.apply(features)] = values[labels]
         return out
 
     def without(self, vacant: Bools) -> Self:

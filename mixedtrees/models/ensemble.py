@@ -1,0 +1,107 @@
+"""What the ensemble models share."""
+
+import math
+
+import numpy as np
+
+from mixedtrees._parallel import run_jobs
+from mixedtrees.covariance.likelihood import Estimate
+from mixedtrees.covariance.projection import Projection
+from mixedtrees.ensembles.bins import bin_features
+from mixedtrees.ensembles.ensemble import Ensemble
+from mixedtrees.ensembles.forest import Forest, Sampling, average, grow_member, held_out_error
+from mixedtrees.ensembles.growers import ExactSearch, Search
+from mixedtrees.ensembles.local import LocalSearch
+from mixedtrees.ensembles.ranks import Ranks
+from mixedtrees.errors import OptionError
+from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.models.base import Model
+from mixedtrees.results.ensemble import EnsembleResults
+from mixedtrees.results.training import Outcome
+from mixedtrees.trees.criteria import Criterion
+from mixedtrees.trees.growth import Rules
+from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tree import Tree
+
+
+class EnsembleModel(Model[EnsembleResults]):
+    _results = EnsembleResults
+    _optional = frozenset({"criterion"})
+
+    def _check_data(self) -> None:
+        wanted, m = self._options["max_features"], len(self._encoder.features)
+        if isinstance(wanted, int) and wanted > m:
+            raise OptionError(f"max_features is {wanted}, but tree() has only {m} variables.")
+
+    def _max_features(self) -> int:
+        wanted, m = self._options["max_features"], len(self._encoder.features)
+        if isinstance(wanted, int):
+            return wanted
+        named = {"sqrt": math.sqrt(m), "log2": math.log2(m), None: m}
+        return max(1, round(wanted * m if isinstance(wanted, float) else named[wanted]))
+
+    def _rules(self, reml: bool, stop: bool) -> Rules:
+        options = self._options
+        return Rules(
+            Criterion(options.get("criterion") or "aic", self._shared),
+            options["max_depth"],
+            options["min_samples_leaf"],
+            reml=reml,
+            stop=stop,
+            max_features=self._max_features(),
+        )
+
+    def _search(self, problem: Problem, rules: Rules, exact: bool, ridge: float = 0.0) -> Search:
+        if exact:
+            return ExactSearch(problem, Ranks.of(problem.features), rules)
+        return LocalSearch(problem, bin_features(problem.features), rules, ridge)
+
+    def _whom(self, shared: frozenset[str]) -> str:
+        names = self._problem.structure.names
+        if not names or not shared:
+            return "new groups" if names else "new rows"
+        return "known groups" if shared == names else f"known {', '.join(sorted(shared))}"
+
+    def _outcome(
+        self,
+        ensemble: Ensemble,
+        fit: Projection,
+        error: float | None,
+        shared: frozenset[str],
+        notes: tuple[str, ...],
+    ) -> Outcome:
+        details = (
+            {}
+            if error is None
+            else {"held_out_error": error, "held_out_target": self._whom(shared)}
+        )
+        predictor = Predictor.of(fit, Tree.from_splits([]), ensemble)
+        return Outcome(predictor, fit, details=details, notes=notes)
+
+    def _grow(
+        self,
+        problem: Problem,
+        search: Search,
+        sampling: Sampling,
+        variances: Estimate,
+        generators: list[np.random.Generator],
+        quiet: bool,
+    ) -> Forest:
+        # The local search spends its time in compiled loops, which threads can share.
+        prefer = "threads" if isinstance(search, LocalSearch) else "processes"
+        settings = self._options["n_jobs"], self._progress(quiet), "Growing", "trees", prefer
+        arguments = problem, search, sampling, variances
+        return average(run_jobs(grow_member, arguments, generators, *settings))
+
+    def _forest_outcome(
+        self, grown: Forest, fit: Projection, shared: frozenset[str], notes: tuple[str, ...] = ()
+    ) -> Outcome:
+        if always_in := int(np.count_nonzero(~grown.is_held)):
+            notes += (
+                f"{always_in:,} rows were never out of bag, so their residuals are in-sample and "
+                "make the variances too small. Use more trees, or smaller samples.",
+            )
+        else:
+            notes += ("The variances and the BLUPs come from out-of-bag residuals.",)
+        error = held_out_error(fit, grown.is_held, shared)
+        return self._outcome(grown.ensemble, fit, error, shared, notes)

@@ -1,0 +1,206 @@
+"""The paper's rival methods, behind the same formulas and results."""
+
+from typing import Any
+
+import numpy as np
+
+from mixedtrees._options import check_choice, strict_keywords
+from mixedtrees._progress import progress_bar
+from mixedtrees.ensembles.forest import Sampling, fit_remainder
+from mixedtrees.ensembles.ranks import Ranks
+from mixedtrees.ensembles.rivals import MrfSearch, fit_merf, fit_reem
+from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.models.base import Model
+from mixedtrees.models.ensemble import EnsembleModel
+from mixedtrees.results.ensemble import EnsembleResults
+from mixedtrees.results.training import Outcome
+from mixedtrees.results.tree import TreeResults
+from mixedtrees.trees.problem import Problem
+
+_CV_FOLDS = 5
+_CV_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
+
+
+@strict_keywords
+def reem(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    max_depth: int | None = 5,
+    min_samples_leaf: int = 5,
+    max_leaves: int | None = None,
+    prune: str | None = None,
+    max_iter: int = 50,
+    random_state: Any = 0,
+    progress: bool | None = None,
+) -> Model[TreeResults]:
+    """Sela and Simonoff's RE-EM tree: CART on y - Zb in turn with a mixed model on its leaves.
+
+    Parameters
+    ----------
+    formula, data, weights, missing, max_depth, min_samples_leaf, max_leaves, progress
+        As in `retco`.
+    prune : {None, "cv"}
+        ``"cv"`` lets five-fold cross-validation over the rows choose CART's number of leaves.
+    max_iter : int
+    random_state : int, numpy.random.Generator or None
+        Breaks CART's ties, and draws the folds.
+
+    Returns
+    -------
+    Model
+        Its ``fit()`` returns `TreeResults`, with an empty ``path``.
+    """
+    return ReemModel._from_call(locals())
+
+
+@strict_keywords
+def merf(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    n_trees: int = 200,
+    max_depth: int | None = None,
+    min_samples_leaf: int = 3,
+    max_features: int | float | str | None = 0.5,
+    max_iter: int = 20,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Model[EnsembleResults]:
+    """Hajjem's forest: an ordinary forest on y - Zb in turn with a mixed model on what it leaves.
+
+    Parameters
+    ----------
+    formula, data, weights, missing, n_trees, max_depth, min_samples_leaf, max_features
+        As in `forest`.
+    max_iter : int
+    random_state, n_jobs, progress
+        As in `forest`.
+
+    Returns
+    -------
+    Model
+        Its ``fit()`` returns `EnsembleResults`.
+    """
+    return MerfModel._from_call(locals())
+
+
+@strict_keywords
+def mrf(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    n_trees: int = 100,
+    max_depth: int | None = 8,
+    min_samples_leaf: int = 3,
+    max_features: int | float | str | None = 0.5,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Model[EnsembleResults]:
+    """Stephan's mixed random forest: on bootstrap samples, every leaf takes its likeliest cut.
+
+    Parameters
+    ----------
+    formula, data, weights, missing, n_trees, max_depth, min_samples_leaf, max_features
+        As in `forest`. A tree stops growing before it has 1,000 leaves.
+    random_state, n_jobs, progress
+        As in `forest`.
+
+    Returns
+    -------
+    Model
+        Its ``fit()`` returns `EnsembleResults`.
+    """
+    return MrfModel._from_call(locals())
+
+
+def _unsettled(settled: bool, max_iter: int) -> tuple[str, ...]:
+    return () if settled else (f"The iteration had not settled after max_iter={max_iter} rounds.",)
+
+
+def _size_options(options: dict[str, Any], n_rows: int) -> dict[str, Any]:
+    """scikit-learn takes no depth of zero or limit of one leaf, but can be kept from splitting."""
+    depth, leaves = options["max_depth"], options.get("max_leaves")
+    if depth == 0 or leaves == 1:
+        return {"min_samples_split": n_rows + 1}
+    return {
+        "max_depth": depth,
+        "max_leaf_nodes": leaves,
+        "min_samples_leaf": options["min_samples_leaf"],
+    }
+
+
+class ReemModel(Model[TreeResults]):
+    _kind = "reem"
+    _results = TreeResults
+
+    def _check_data(self) -> None:
+        check_choice("prune", self._options["prune"], (None, "cv"))
+
+    @property
+    def _draws_at_random(self) -> bool:
+        return self._options["prune"] == "cv" or self._options["random_state"] is None
+
+    def _estimate(
+        self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
+    ) -> Outcome:
+        from sklearn.model_selection import GridSearchCV, KFold
+        from sklearn.tree import DecisionTreeRegressor
+
+        options, seed = self._options, int(rng.integers(2**31))
+        cart = DecisionTreeRegressor(random_state=seed, **_size_options(options, problem.n_rows))
+        if options["prune"]:
+            most = options["max_leaves"] or 2 ** min(options["max_depth"] or 8, 8)
+            grid = [{"min_samples_split": [problem.n_rows + 1]}]
+            grid += [{"max_leaf_nodes": [size]} for size in _CV_SIZES if size <= most]
+            folds = KFold(min(_CV_FOLDS, problem.n_rows), shuffle=True, random_state=seed)
+            cart = GridSearchCV(cart, grid, scoring="neg_mean_squared_error", cv=folds)
+        with progress_bar("RE-EM", "iterations", None, self._progress(quiet)) as bar:
+            tree, fit, settled = fit_reem(problem, cart, reml, options["max_iter"], bar.update)
+        return Outcome(Predictor.of(fit, tree), fit, notes=_unsettled(settled, options["max_iter"]))
+
+
+class MerfModel(EnsembleModel):
+    _kind = "merf"
+
+    def _estimate(
+        self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
+    ) -> Outcome:
+        from sklearn.ensemble import RandomForestRegressor
+
+        options = self._options
+        forest = RandomForestRegressor(
+            options["n_trees"],
+            max_features=self._max_features(),
+            n_jobs=options["n_jobs"],
+            random_state=int(rng.integers(2**31)),
+            **_size_options(options, problem.n_rows),
+        )
+        with progress_bar("MERF", "iterations", None, self._progress(quiet)) as bar:
+            grown, fit, settled = fit_merf(problem, forest, reml, options["max_iter"], bar.update)
+        notes = _unsettled(settled, options["max_iter"])
+        return self._forest_outcome(grown, fit, problem.structure.names, notes)
+
+
+class MrfModel(EnsembleModel):
+    _kind = "mrf"
+
+    def _estimate(
+        self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
+    ) -> Outcome:
+        search = MrfSearch(problem, Ranks.of(problem.features), self._rules(reml, stop=False))
+        sampling = Sampling(problem.renumbered(np.arange(problem.n_rows)), 1.0, replace=True)
+        start = fit_remainder(problem, 0.0, reml).estimate
+        grown = self._grow(
+            problem, search, sampling, start, rng.spawn(self._options["n_trees"]), quiet
+        )
+        fit = fit_remainder(problem, grown.held_out, reml, start.params)
+        return self._forest_outcome(grown, fit, problem.structure.names)
