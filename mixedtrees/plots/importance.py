@@ -26,6 +26,8 @@ def draw_importances(importances: pd.Series, ax: "Axes | None") -> "Axes":
     else:
         ax.axvline(0, color=canvas.MUTED, linewidth=0.8)
         name_axis(ax.xaxis, "Rise in mean squared error when shuffled")
-    if len(shown) < len(importances):
+    if not shown.any():
+        add_note(ax, "No variable is used.")
+    elif len(shown) < len(importances):
         add_note(ax, f"The top {len(shown)} of {len(importances):,} variables.")
     return ax

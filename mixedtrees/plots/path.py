@@ -30,10 +30,12 @@ def draw_path(
         ax.legend(frameon=False, loc="upper right")
     ax.set_xlim(-0.6, len(values) - 0.4)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    if variables and canvas.size_in_points(ax)[0] / len(values) > 1.2 * _NAME_SIZE:
+    room = canvas.size_in_points(ax)[0] / len(values)
+    if variables and room > 1.2 * _NAME_SIZE:
         top = ax.secondary_xaxis("top")
         names = [shortened(name, 18) for name in variables]
-        top.set_xticks(steps[1:], names, rotation=90, fontsize=_NAME_SIZE, **LITERAL)
+        angle = 0 if room > 0.7 * _NAME_SIZE * max(map(len, names)) else 90
+        top.set_xticks(steps[1:], names, rotation=angle, fontsize=_NAME_SIZE, **LITERAL)
         top.spines["top"].set_visible(False)
         top.tick_params(length=0)
         for text in top.get_xticklabels()[n_kept:]:

@@ -13,6 +13,7 @@ _STYLE = """<style>
 .mixedtrees .l { text-align: left; overflow-wrap: break-word; max-width: 48em; }
 .mixedtrees .r { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums; }
 .mixedtrees .branch { border-left: 1px solid #888; margin-left: 0.6em; padding-left: 1em; }
+.mixedtrees .branch:not(:has(.branch)) { padding-left: 1.8em; text-indent: -0.8em; }
 .mixedtrees .outline td { padding-top: 0; padding-bottom: 0; }
 .mixedtrees .outline tr:has(.r:not(:empty)) { background: #8881; }
 .mixedtrees .outline .r { vertical-align: bottom; }

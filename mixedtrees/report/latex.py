@@ -28,7 +28,7 @@ _ESCAPES = {
 }
 _SPECIAL = re.compile("|".join(map(re.escape, sorted(_ESCAPES, key=len, reverse=True))))
 # About this many characters of \small type fill a line.
-_LINE_CHARACTERS = 74
+_LINE_CHARACTERS = 71
 # A tabular cannot break across pages, so a long table is set as several.
 _LINES_AT_ONCE = 36
 

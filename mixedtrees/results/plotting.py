@@ -63,7 +63,7 @@ class Plots(Estimates):
         factor, blups = self._blups(factor, effect)
         errors = self.random_effects_se[factor][blups.name]
         note = (
-            f"Approximate {100 * (1 - alpha):g}% intervals, at known fixed part and variances."
+            f"Approximate {100 * (1 - alpha):g}% intervals, given the fixed part and variances."
             if errors.any()
             else "The variance of this effect is estimated at zero."
         )
