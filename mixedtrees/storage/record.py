@@ -1,0 +1,121 @@
+"""A whole fit as named fields and arrays, and back."""
+
+from mixedtrees._version import __version__
+from mixedtrees.covariance.satterthwaite import Satterthwaite
+from mixedtrees.covariance.scaling import LinearBasis
+from mixedtrees.errors import ModelFileError
+from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted.record import Record, SavedStatistics, Statistics
+from mixedtrees.formula import Encoder
+from mixedtrees.storage.contents import Contents, count, require, typed
+from mixedtrees.storage.random_part import read_posterior, write_posterior
+from mixedtrees.storage.settings import as_json, read_details, read_options
+from mixedtrees.storage.steps import read_steps, write_steps
+from mixedtrees.storage.trees import read_ensemble, read_tree, write_ensemble, write_trees
+
+_TREE_KINDS = ("retco", "reem")
+_ENSEMBLE_KINDS = ("forest", "boost", "merf", "mrf")
+
+
+def write_record(record: Record, statistics: Statistics) -> Contents:
+    contents = Contents(
+        {
+            "written_by": __version__,
+            "kind": record.kind,
+            "reml": bool(record.reml),
+            "converged": bool(record.converged),
+            "n_rows": int(record.n_rows),
+            "n_estimation": int(record.n_estimation),
+            "n_kept": int(record.n_kept),
+            "options": as_json(record.options),
+            "details": as_json(record.details),
+            "notes": list(record.notes),
+            "formula": record.encoder.to_state(),
+        }
+    )
+    predictor, features = record.predictor, record.encoder.features
+    contents.put("scale", record.scale)
+    contents.put("llf", record.llf)
+    contents.put("coefficients", predictor.coefficients)
+    contents.put("unscaled_covariance", predictor.unscaled_covariance)
+    contents.put("linear/centre", record.basis.centre)
+    contents.put("linear/rotation", record.basis.rotation)
+    contents.put("leaf_counts", record.leaf_counts, "int64")
+    contents.put("variance_parts", statistics.variance_parts)
+    contents.put("satterthwaite/uncertainty", statistics.satterthwaite.uncertainty)
+    contents.put("satterthwaite/slopes", statistics.satterthwaite.slopes)
+    contents.put("path/criterion", statistics.criterion_path)
+    write_steps(contents, record.steps, features, len(predictor.posterior.covariance.params))
+    if predictor.tree:
+        write_trees(contents, "tree", [predictor.tree], features)
+    if predictor.ensemble:
+        write_ensemble(contents, predictor.ensemble, features)
+    write_posterior(contents, predictor.posterior.summarised())
+    return contents
+
+
+def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStatistics]:
+    fields = contents.fields
+    kind = typed(fields, "kind", str)
+    if kind not in ("lmer", *_TREE_KINDS, *_ENSEMBLE_KINDS):
+        raise ModelFileError(
+            f"It holds a model of kind {kind[:40]!r}, which this mixedtrees does not know. "
+            "Upgrade mixedtrees."
+        )
+    require(encoder.has_tree == (kind != "lmer"), "its formula does not suit its kind of model")
+    predictor = _read_predictor(contents, kind, encoder)
+    n_linear, n_params = len(encoder.linear), len(predictor.posterior.covariance.params)
+    steps = read_steps(contents, encoder.features, n_params)
+    notes = tuple(typed(fields, "notes", list))
+    require(all(type(note) is str for note in notes), "a note is not text")
+    n_rows = count(fields, "n_rows", least=1)
+    record = Record(
+        kind=kind,
+        encoder=encoder,
+        basis=LinearBasis(
+            contents.floats("linear/centre", (n_linear,)),
+            contents.floats("linear/rotation", (n_linear, n_linear)),
+        ),
+        predictor=predictor,
+        scale=float(contents.floats("scale", (), least=0)),
+        llf=float(contents.figures("llf", ())),
+        reml=typed(fields, "reml", bool),
+        converged=typed(fields, "converged", bool),
+        n_rows=n_rows,
+        n_estimation=count(fields, "n_estimation", 1, n_rows),
+        leaf_counts=contents.integers("leaf_counts", "int64", (predictor.n_leaves, 2)),
+        options=read_options(fields, kind, encoder),
+        details=read_details(fields),
+        notes=notes,
+        steps=steps,
+        n_kept=count(fields, "n_kept", most=len(steps)),
+    )
+    return record, _read_statistics(contents, len(predictor.coefficients), n_params, len(steps))
+
+
+def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predictor:
+    coefficients = contents.floats("coefficients", (None,))
+    # This square array bounds the tree's size by the root of the file's, before the tree is walked.
+    covariance = contents.floats("unscaled_covariance", 2 * coefficients.shape)
+    tree = ensemble = None
+    if kind in _ENSEMBLE_KINDS:
+        tree = read_tree(contents, encoder.features, most_leaves=1)
+        ensemble = read_ensemble(contents, encoder.features)
+    elif kind in _TREE_KINDS:
+        tree = read_tree(contents, encoder.features, most_leaves=len(coefficients))
+    n_leaves, n_linear = tree.n_leaves if tree else 0, len(encoder.linear)
+    require(len(coefficients) == n_leaves + n_linear, "its coefficients do not match its terms")
+    posterior = read_posterior(contents, encoder.terms, n_leaves, n_linear)
+    return Predictor(tree, ensemble, coefficients, covariance, posterior)
+
+
+def _read_statistics(
+    contents: Contents, width: int, n_params: int, n_steps: int
+) -> SavedStatistics:
+    satterthwaite = Satterthwaite(
+        contents.floats("satterthwaite/uncertainty", (n_params + 1, n_params + 1)),
+        contents.floats("satterthwaite/slopes", (n_params + 1, width, width)),
+    )
+    path = contents.figures("path/criterion", (None,))
+    require(len(path[1:]) == n_steps, "its criterion path does not match its steps")
+    return SavedStatistics(satterthwaite, path, contents.floats("variance_parts", (3,), least=0))
