@@ -21,6 +21,8 @@ _LARGEST_RATIO = 3e3
 # Ranges are sought within e**8, about 3,000, times the extent of the data either way.
 _LOG_RANGE_LIMIT = 8.0
 _STARTING_RANGES = (0.01, 0.04, 0.15, 0.5, 2.0)
+# Short, middling and long ranges, as shares of the extent.
+_RANGE_BANDS = ((0.005, 0.01, 0.02, 0.04), (0.08, 0.15, 0.3), (0.6, 1.5, 10.0))
 
 
 def _correlation(kernel: str, distance: Floats) -> Floats:
@@ -80,6 +82,24 @@ class KernelEffect:
             for share in _STARTING_RANGES
         ]
 
+    def neighbours(self, params: Floats) -> Iterator[Floats]:
+        """The parameters with each range in turn a third as long."""
+        for shorter in 1 + 2 * np.eye(len(self.extent)):
+            yield self.params_for(self.relative_sd(params), self.ranges(params) / shorter)
+
+    def grids(self, params: Floats, thorough: bool) -> list[list[Floats]]:
+        """Values to try if the range is in doubt, in one list for each place a peak may hide."""
+        sd = self.relative_sd(params) / self.unit
+        # A faint process shows at which ranges any variance at all would help.
+        sds = (0.02, 0.4, 1.0) if thorough else (0.02 if sd < 0.02 else min(sd, 3.0),)
+        bands = [[share * self.extent for share in band] for band in _RANGE_BANDS]
+        if thorough and len(self.extent) > 1:
+            # The process may not vary along some coordinate.
+            shorter = bands[0] + bands[1]
+            axes = np.eye(len(self.extent), dtype=bool)
+            bands += [[np.where(axis, 10 * self.extent, r) for r in shorter] for axis in axes]
+        return [[self.params_for(s * self.unit, r) for s in sds for r in band] for band in bands]
+
     def standardise(self, term: RandomTerm) -> RandomTerm:
         return replace(term, values=_on_sphere(term.values)) if self.great_circle else term
 
@@ -99,6 +119,12 @@ class KernelEffect:
 
     def snapped(self, params: Floats) -> Floats:
         return np.r_[0.0, params[1:]] if self.is_singular(params) else params
+
+    def tempered(self, params: Floats) -> Floats:
+        """The parameters, changed if need be so that the process is no stronger than the noise."""
+        if self.relative_sd(params) <= self.unit:
+            return params
+        return self.params_for(self.unit, self.ranges(params))
 
     def is_singular(self, params: Floats) -> bool:
         return self.relative_sd(params) < 10 * ZERO_SD * self.unit

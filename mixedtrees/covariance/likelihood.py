@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,18 @@ from scipy.linalg import lapack
 
 from mixedtrees._arrays import Floats
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.components import Component
+from mixedtrees.covariance.kernel import KernelEffect
 from mixedtrees.covariance.optimise import minimise
 from mixedtrees.covariance.structure import Structure
 
 # A residual sum of squares below this share of the response's is rounding error.
 _ROUNDING = 1e-26
+# Up to this many rows a fit from scratch climbs from several starts, which then costs little.
+_FEW_ROWS = 200
+# Differences of deviance: one that rules a point out, and one that is more than rounding.
+_CLEAR_PEAK = 15.0
+_BETTER = 1e-6
 
 
 @dataclass(frozen=True)
@@ -125,11 +133,52 @@ class Likelihood:
 
     def maximise(self, start: Floats | None = None, tolerance: float = 1e-4) -> Estimate:
         """Estimate the variances, from `start` or from a coarse search."""
-        params, converged = minimise(
-            self.deviance, self._coarse_start() if start is None else start, tolerance
-        )
+        few_rows = len(self.response) <= _FEW_ROWS
+        if start is None:
+            first = self._climb(self._coarse_start(), tolerance)
+            return self._restarted(first, tolerance, thorough=few_rows)
+        first = self._climb(start, tolerance)
+        best = self._restarted(first, tolerance, thorough=False)
+        # A start that was stuck tells nothing of which peak is the highest.
+        if few_rows and best is not first:
+            return self._restarted(best, tolerance, thorough=True)
+        return best
+
+    def _restarted(self, best: Estimate, tolerance: float, thorough: bool) -> Estimate:
+        for part in self.structure.components:
+            for restart in self._restarts(part, best, thorough):
+                rival = self._climb(restart, tolerance)
+                if rival.deviance < best.deviance - _BETTER:
+                    best = rival
+        return best
+
+    def _climb(self, start: Floats, tolerance: float) -> Estimate:
+        params, converged = minimise(self.deviance, start, tolerance)
         parts = [part.effect.snapped(params[part.span]) for part in self.structure.components]
         return self.at(np.concatenate([np.zeros(0), *parts]), converged=converged)
+
+    def _restarts(self, part: Component, fit: Estimate, thorough: bool) -> list[Floats]:
+        """Points from which a process may reach a higher peak than `fit`, the other terms held.
+
+        Where a process has no variance, or a range far from the data's distances, the likelihood
+        is flat in the range, and no local method leaves. Few rows also allow several real peaks.
+        """
+        effect, own = part.effect, fit.params[part.span]
+        if not isinstance(effect, KernelEffect):
+            return []
+
+        def trial(values: Floats) -> tuple[float, Floats]:
+            params = fit.params.copy()
+            params[part.span] = values
+            return self.deviance(params), params
+
+        if all(trial(moved)[0] > fit.deviance + _CLEAR_PEAK for moved in effect.neighbours(own)):
+            return []
+        leaders = [min(map(trial, grid), key=itemgetter(0)) for grid in effect.grids(own, thorough)]
+        if thorough:
+            return [params for value, params in leaders if value < fit.deviance + _CLEAR_PEAK]
+        value, params = min(leaders, key=itemgetter(0))
+        return [params] if value < fit.deviance - _BETTER else []
 
     def _coarse_start(self) -> Floats:
         """Try each term's starting values in turn, holding the other terms at their best."""
