@@ -20,6 +20,8 @@ from mixedtrees.trees.walk import walk_scan
 EXACT_ROWS = 2_000
 # A screened search scores about this many rows' worth of cuts exactly at each step.
 _SHORTLIST_ROWS = 1_000_000
+# A screen that misses an exact score by this share may have misplaced the cut too.
+_MISJUDGED = 0.2
 
 
 @dataclass(frozen=True)
@@ -62,13 +64,15 @@ def best_cut(
         scan = refitting_scan(evaluation, min_leaf, refit)
     else:
         scan = _scan_at_current_variances(evaluation, min_leaf)
-    return _choose(evaluation, leaves, scan, charged, refit is None and screens(evaluation))
+    screened = refit is None and screens(evaluation)
+    return _choose(evaluation, leaves, scan, min_leaf, charged, screened)
 
 
 def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: int) -> list[Cut]:
     """The best cut of each leaf that has one, all judged against the same fit."""
     scan = _scan_at_current_variances(evaluation, min_leaf)
-    cuts = (_choose(evaluation, [leaf], scan, False, screens(evaluation)) for leaf in leaves)
+    screened = screens(evaluation)
+    cuts = (_choose(evaluation, [leaf], scan, min_leaf, False, screened) for leaf in leaves)
     return [cut for cut in cuts if cut is not None]
 
 
@@ -78,7 +82,12 @@ def _scan_at_current_variances(evaluation: Evaluation, min_leaf: int) -> Scan:
 
 
 def _choose(
-    evaluation: Evaluation, leaves: Sequence[Leaf], scan: Scan, charged: bool, screened: bool
+    evaluation: Evaluation,
+    leaves: Sequence[Leaf],
+    scan: Scan,
+    min_leaf: int,
+    charged: bool,
+    screened: bool,
 ) -> Cut | None:
     table = _Candidates(evaluation.fit, leaves, scan)
     if not np.isfinite(table.scores[:, CHANGE]).any():
@@ -92,7 +101,7 @@ def _choose(
         if (scores[~lucky, CHANGE] < 0).any():
             scores[lucky, CHANGE] = np.inf
     if screened:
-        _score_shortlist(evaluation, table)
+        _score_shortlist(evaluation, table, min_leaf)
 
     lowest = scores[:, CHANGE].min()
     if lowest == np.inf:
@@ -128,11 +137,23 @@ class _Candidates:
         order, size = sequences.order[self._sequence[index]], int(self.scores[index, POSITION]) + 1
         return leaf, order[:size], order[size:]
 
+    def try_spread_cuts(self, index: int, scorer: CutScorer, min_leaf: int, count: int) -> None:
+        """Score up to `count` evenly spread cuts of one ordering exactly, and keep any better."""
+        leaf, sequences = self._batches[self._batch[index]]
+        order, breaks = (part[self._sequence[index]] for part in sequences[1:])
+        allowed = min_leaf - 1 + np.flatnonzero(breaks[min_leaf - 1 : len(order) - min_leaf])
+        middles = (np.arange(count) + 0.5) * len(allowed) / count
+        for position in allowed[np.unique(middles.astype(int))]:
+            change, gain = scorer(leaf, order[: position + 1])
+            if change < self.scores[index, CHANGE]:
+                self.scores[index, [CHANGE, GAIN, POSITION]] = change, gain, position
 
-def _score_shortlist(evaluation: Evaluation, table: _Candidates) -> None:
+
+def _score_shortlist(evaluation: Evaluation, table: _Candidates, min_leaf: int) -> None:
     """Replace the most promising screened scores by exact ones, and strike out the rest."""
     scorer, scores = CutScorer(evaluation), table.scores
     screened, gains = scores[:, CHANGE].copy(), scores[:, GAIN].copy()
+    count = int(np.clip(_SHORTLIST_ROWS / len(evaluation.fit.response), 3, 24))
     waiting = np.isfinite(screened)
     scores[:, CHANGE] = np.inf
 
@@ -148,8 +169,9 @@ def _score_shortlist(evaluation: Evaluation, table: _Candidates) -> None:
             first = int(own[np.argmin(screened[own])])
             rescore(first)
             ratio = scores[first, GAIN] / gains[first] if gains[first] > 0 else 1.0
+            if abs(scores[first, CHANGE] - screened[first]) > _MISJUDGED * abs(screened[first]):
+                table.try_spread_cuts(first, scorer, min_leaf, count)
             screened[own] -= (ratio - 1) * gains[own]
-    count = int(np.clip(_SHORTLIST_ROWS / len(evaluation.fit.response), 3, 24))
     ranking = np.argsort(screened, kind="stable")
     for index in ranking[waiting[ranking]][:count]:
         rescore(index)
