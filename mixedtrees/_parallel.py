@@ -46,14 +46,12 @@ def run_jobs(
     label: str,
     unit: str = "trees",
     prefer: str = "processes",
-) -> list[T]:
+) -> Iterator[T]:
     """``function(*arguments, job)`` for each job, in order."""
-    results: list[T] = []
     with progress_bar(label, unit, len(jobs), progress) as bar, one_blas_thread():
         for batch in _batches(function, arguments, jobs, n_jobs, prefer):
-            results += batch
+            yield from batch
             bar.update(len(batch))
-    return results
 
 
 def _batches(

@@ -83,6 +83,12 @@ class GroupedEffect:
         """The parameters with numerical zeros made exact."""
         return np.where(np.abs(params) < ZERO_SD, 0.0, params)
 
+    def tempered(self, params: Floats) -> Floats:
+        """The parameters, changed if need be so that a group's mean keeps a tenth of its weight."""
+        axes, sds, _ = np.linalg.svd(self.root(params))
+        largest = 3 * self.resolution
+        return params if sds.max() <= largest else self.params_for_root(axes * sds.clip(0, largest))
+
     def is_singular(self, params: Floats) -> bool:
         return bool(np.linalg.svd(self.root(params), compute_uv=False).min() < ZERO_SD)
 

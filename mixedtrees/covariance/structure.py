@@ -75,6 +75,13 @@ class Structure:
         parts = tuple(part for part in self.components if part.term.name in names)
         return self if len(parts) == len(self.components) else type(self)(parts, self.weights)
 
+    def tempered(self, params: Floats, names: Collection[str]) -> Floats:
+        """Parameters at which the named terms are weak enough for group means to count."""
+        out = params.copy()
+        for part in self.only(names).components:
+            out[part.span] = part.effect.tempered(params[part.span])
+        return out
+
     def at(self, params: Floats) -> "Covariance":
         return Covariance(self, params)
 

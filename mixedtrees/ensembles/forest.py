@@ -1,105 +1,101 @@
 """Average trees grown on samples of the rows, and predict each row from the trees that lack it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedtrees._arrays import Bools, Floats, Ints
-from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Estimate, Likelihood
-from mixedtrees.covariance.projection import Projection
+from mixedtrees.covariance.likelihood import Estimate
+from mixedtrees.covariance.structure import Covariance
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.ensembles.growers import Search
+from mixedtrees.ensembles.sampling import Sampling, Ticket
 from mixedtrees.trees.features import Features
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.tree import Tree
 
-
-@dataclass(frozen=True)
-class Sampling:
-    """Draws a `fraction` of the `units`, with all their rows."""
-
-    units: Ints
-    fraction: float
-    replace: bool = False
-
-    def draw(self, rng: np.random.Generator) -> Ints:
-        count = int(self.units.max()) + 1
-        size = min(max(round(self.fraction * count), 1), count - (self.fraction < 1) or 1)
-        times = np.bincount(rng.choice(count, size, self.replace, shuffle=False), minlength=count)
-        return np.repeat(np.arange(len(self.units)), times[self.units])
+# What a tree knew of a row.
+SEEN, GROUP_SEEN, UNSEEN = range(3)
+# A mean of fewer trees than this is too noisy to estimate variances from.
+_FEWEST_TREES = 4
 
 
 class Member(NamedTuple):
-    """One tree, every row's leaf, and which rows the tree did not see (packed into bits)."""
+    """One tree, with its prediction for every row and what it knew of each."""
 
     tree: Tree
     values: Floats
-    leaf: Ints
-    unseen: Ints
+    predicted: Floats
+    knew: Ints
 
     @classmethod
-    def of(cls, tree: Tree, values: Floats, features: Features, unseen: Bools) -> "Member":
-        leaf = tree.apply(features)
+    def of(
+        cls, tree: Tree, values: Floats, features: Features, seen: Ints, absent: Bools
+    ) -> "Member":
+        predicted = values[tree.apply(features)]
+        knew = np.where(absent, np.uint8(UNSEEN), np.uint8(GROUP_SEEN))
+        knew[seen] = SEEN
         # The mixed model that follows owns the level. A tree's own would carry its sample's groups.
-        values = values - values[leaf].mean()
-        return cls(tree, values, leaf.astype(np.min_scalar_type(len(values))), np.packbits(unseen))
+        level = predicted.mean()
+        return cls(tree, values - level, predicted - level, knew)
 
 
 class Forest(NamedTuple):
-    """`held_out` is each row's out-of-bag prediction, or its in-sample one where not `is_held`."""
+    """A forest and its out-of-bag predictions.
+
+    Attributes
+    ----------
+    as_new_row : ndarray, shape (n,)
+        What the forest would predict had it not seen the row; in-sample where not `is_held`.
+    as_new_group : ndarray, shape (n,), or None
+        The same had it not seen the row's group, if enough trees left each group out.
+    """
 
     ensemble: Ensemble
-    held_out: Floats
+    as_new_row: Floats
+    as_new_group: Floats | None
     is_held: Bools
 
 
 def grow_member(
-    problem: Problem,
-    search: Search,
-    sampling: Sampling,
-    variances: Estimate,
-    rng: np.random.Generator,
+    problem: Problem, search: Search, sampling: Sampling, variances: Estimate, ticket: Ticket
 ) -> Member:
-    rows = sampling.draw(rng)
-    tree, values, _ = search.on(rows, variances.params, variances.scale).grow(
-        problem.response[rows], rng
-    )
-    unseen = np.ones(problem.n_rows, dtype=bool)
-    unseen[rows] = False
-    return Member.of(tree, values, problem.features, unseen)
+    rows, absent = sampling.draw(ticket)
+    grower = search.on(rows, variances.params, variances.scale)
+    tree, values, _ = grower.grow(problem.response[rows], ticket.rng)
+    return Member.of(tree, values, problem.features, rows, absent)
 
 
-def average(members: Sequence[Member]) -> Forest:
-    n = len(members[0].leaf)
-    everyone, total, count = np.zeros(n), np.zeros(n), np.zeros(n)
+def average(members: Iterable[Member], n_rows: int) -> Forest:
+    totals, counts = np.zeros(3 * n_rows), np.zeros(3 * n_rows)
+    trees, values, starts = [], [], 3 * np.arange(n_rows)
     for member in members:
-        predicted, unseen = member.values.take(member.leaf), np.unpackbits(member.unseen, count=n)
-        everyone += predicted
-        total += predicted * unseen
-        count += unseen
-    held_out = np.where(count > 0, total / np.maximum(count, 1), everyone / len(members))
-    values = tuple(member.values / len(members) for member in members)
-    return Forest(Ensemble(tuple(member.tree for member in members), values), held_out, count > 0)
+        trees.append(member.tree)
+        values.append(member.values)
+        places = starts + member.knew
+        totals[places] += member.predicted
+        counts[places] += 1
+    totals, counts = totals.reshape(-1, 3).T, counts.reshape(-1, 3).T
+    means = totals / np.maximum(counts, 1)
+    # The trees that saw a row are replaced by those most like them that did not.
+    stand_in = np.select([counts[GROUP_SEEN] > 0, counts[UNSEEN] > 0], means[1:], means[SEEN])
+    as_new_row = (totals[GROUP_SEEN] + totals[UNSEEN] + counts[SEEN] * stand_in) / len(trees)
+    by_groups = counts[UNSEEN].min() >= _FEWEST_TREES or not counts[GROUP_SEEN].any()
+    as_new_group = np.where(counts[UNSEEN] > 0, means[UNSEEN], as_new_row)
+    ensemble = Ensemble(tuple(trees), tuple(each / len(trees) for each in values))
+    return Forest(
+        ensemble, as_new_row, as_new_group if by_groups else None, counts[SEEN] < len(trees)
+    )
 
 
-def fit_remainder(
-    problem: Problem, explained: Floats | float, reml: bool, start: Floats | None = None
-) -> Projection:
-    """The mixed model, with an intercept and the linear terms, of what trees leave unexplained."""
-    columns = Columns.with_intercept(problem.linear)
-    likelihood = Likelihood(problem.structure, columns, problem.response - explained, reml)
-    return Projection.of(likelihood, likelihood.maximise(start))
-
-
-def held_out_error(fit: Projection, is_held: Bools, shared: frozenset[str]) -> float | None:
+def held_out_error(
+    covariance: Covariance, residual: Floats, is_held: Bools, shared: frozenset[str]
+) -> float | None:
     """The mean squared error of the held-out rows, with each left out of its own BLUP."""
     if not is_held.any():
         return None
-    covariance, errors = fit.covariance, fit.marginal_residual
     if shared:
         known = covariance.structure.only(shared).at(covariance.params)
-        errors = known.solve(errors) / known.precision_diagonal
-    return float(np.average(errors[is_held] ** 2, weights=covariance.structure.weights[is_held]))
+        residual = known.solve(residual) / known.precision_diagonal
+    return float(np.average(residual[is_held] ** 2, weights=covariance.structure.weights[is_held]))

@@ -9,10 +9,11 @@ from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.likelihood import Likelihood
 from mixedtrees.covariance.projection import Projection
-from mixedtrees.ensembles.forest import Forest, Member, average, fit_remainder
+from mixedtrees.ensembles.forest import Forest, Member, average
 from mixedtrees.ensembles.growers import ExactGrower, ExactSearch, TreeGrower
 from mixedtrees.ensembles.ordinary import OrdinaryInput
 from mixedtrees.ensembles.ranks import Ranks
+from mixedtrees.ensembles.remainder import fit_remainder
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.growth import NO_GAIN
 from mixedtrees.trees.leaf import Leaf
@@ -124,17 +125,20 @@ def fit_merf(
     ranks = Ranks.of(problem.features)
     fit = fit_remainder(problem, 0.0, reml)
     random, last_move = np.zeros(problem.n_rows), np.inf
+    nobody = np.zeros(problem.n_rows, dtype=bool)
     for _ in range(max_iter):
         adjusted = problem.response - random - _linear_part(problem, fit)
         fitted, data, unit = _fit_ordinary(forest, problem, ranks, adjusted)
-        members = []
-        for estimator, sample in zip(fitted.estimators_, fitted.estimators_samples_, strict=True):
-            tree, values = data.convert(estimator)
-            unseen = np.ones(problem.n_rows, dtype=bool)
-            unseen[problem.canonical_order[sample]] = False
-            members.append(Member.of(tree, unit * values, problem.features, unseen))
-        grown = average(members)
-        fit = fit_remainder(problem, grown.held_out, reml, fit.estimate.params)
+        members = (
+            Member.of(
+                tree, unit * values, problem.features, problem.canonical_order[sample], nobody
+            )
+            for (tree, values), sample in zip(
+                map(data.convert, fitted.estimators_), fitted.estimators_samples_, strict=True
+            )
+        )
+        grown = average(members, problem.n_rows)
+        fit = fit_remainder(problem, grown.as_new_row, reml, fit.estimate.params)
         before, random = random, _random_part(fit)
         on_iteration()
         # Once the moves stop shrinking, they are the forest's own noise.

@@ -24,6 +24,9 @@ def with_groups_of(encoder: Encoder, data: Any) -> Encoder:
 def _extended(grouping: Grouping, rows: Rows) -> Grouping:
     codes, labels = zip(*(each.labels(rows) for each in grouping.variables), strict=True)
     parts = np.array(codes)
+    if len(parts) == 1:
+        # A lone variable's codes are the factor's own, so its levels must stay in their order.
+        parts = np.arange(len(labels[0]))[None]
     parts = np.hstack([grouping.combinations, parts[:, (parts >= 0).all(axis=0)]])
     first = np.sort(np.unique(parts, axis=1, return_index=True)[1])
     variables = (

@@ -9,11 +9,8 @@ import numpy as np
 from mixedtrees._arrays import Bools
 from mixedtrees._options import strict_keywords
 from mixedtrees._progress import progress_bar
-from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Likelihood
-from mixedtrees.covariance.projection import Projection
 from mixedtrees.ensembles import boosting
-from mixedtrees.ensembles.forest import fit_remainder
+from mixedtrees.ensembles.remainder import fit_remainder, remainder_at
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensemble import EnsembleModel
 from mixedtrees.results.ensemble import EnsembleResults
@@ -26,7 +23,7 @@ _FOLDS = 5
 _ENOUGH_ROWS = 8_000
 _ENOUGH_GROUPS = 200
 # A leaf is shrunk as if this many more of its rows had no residual.
-_RIDGE_ROWS = 10.0
+_RIDGE_ROWS = 1.0
 _IN_SAMPLE = "No rows were held out, so the variances are in-sample ones, and too small."
 
 
@@ -40,7 +37,7 @@ def boost(
     n_trees: int = 2000,
     learning_rate: float = 0.05,
     max_depth: int | None = 4,
-    min_samples_leaf: int = 10,
+    min_samples_leaf: int = 3,
     max_features: int | float | str | None = 0.5,
     criterion: str | None = None,
     target: str | Sequence[str] = "new",
@@ -103,13 +100,10 @@ class BoostModel(EnsembleModel):
             )
             ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
 
-        columns, variances = Columns.with_intercept(problem.linear), found.variances
-        likelihood = Likelihood(problem.structure, columns, problem.response - explained, reml)
-        estimate = likelihood.at(variances.params, variances.scale, variances.converged)
         notes = ("The number of trees and the variances come from held-out residuals.",)
         if not found.stopped:
             notes += (f"Boosting reached n_trees={most:,} before it stopped improving; try more.",)
-        fit = Projection.of(likelihood, estimate)
+        fit = remainder_at(problem, explained, reml, found.variances)
         return self._outcome(ensemble, fit, found.error, self._shared, notes)
 
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:

@@ -9,10 +9,11 @@ from mixedtrees.covariance.likelihood import Estimate
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.ensembles.bins import bin_features
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.ensembles.forest import Forest, Sampling, average, grow_member, held_out_error
+from mixedtrees.ensembles.forest import Forest, average, grow_member, held_out_error
 from mixedtrees.ensembles.growers import ExactSearch, Search
 from mixedtrees.ensembles.local import LocalSearch
 from mixedtrees.ensembles.ranks import Ranks
+from mixedtrees.ensembles.sampling import Sampling
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted.predictor import Predictor
 from mixedtrees.models.base import Model
@@ -84,18 +85,28 @@ class EnsembleModel(Model[EnsembleResults]):
         search: Search,
         sampling: Sampling,
         variances: Estimate,
-        generators: list[np.random.Generator],
+        count: int,
+        rng: np.random.Generator,
         quiet: bool,
     ) -> Forest:
         # The local search spends its time in compiled loops, which threads can share.
         prefer = "threads" if isinstance(search, LocalSearch) else "processes"
         settings = self._options["n_jobs"], self._progress(quiet), "Growing", "trees", prefer
-        arguments = problem, search, sampling, variances
-        return average(run_jobs(grow_member, arguments, generators, *settings))
+        arguments, tickets = (
+            (problem, search, sampling, variances),
+            list(sampling.tickets(count, rng)),
+        )
+        return average(run_jobs(grow_member, arguments, tickets, *settings), problem.n_rows)
 
     def _forest_outcome(
-        self, grown: Forest, fit: Projection, shared: frozenset[str], notes: tuple[str, ...] = ()
+        self,
+        grown: Forest,
+        fit: Projection,
+        scored: Projection,
+        shared: frozenset[str],
+        notes: tuple[str, ...] = (),
     ) -> Outcome:
+        """The out-of-bag error is that of the residuals of `scored`, with `shared` terms known."""
         if always_in := int(np.count_nonzero(~grown.is_held)):
             notes += (
                 f"{always_in:,} rows were never out of bag, so their residuals are in-sample and "
@@ -103,5 +114,5 @@ class EnsembleModel(Model[EnsembleResults]):
             )
         else:
             notes += ("The variances and the BLUPs come from out-of-bag residuals.",)
-        error = held_out_error(fit, grown.is_held, shared)
+        error = held_out_error(fit.covariance, scored.marginal_residual, grown.is_held, shared)
         return self._outcome(grown.ensemble, fit, error, shared, notes)

@@ -1,16 +1,18 @@
 """The RETCO forest."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mixedtrees._arrays import Floats
 from mixedtrees._options import strict_keywords
-from mixedtrees.ensembles.forest import (
-    Sampling,
-    fit_remainder,
-)
+from mixedtrees.covariance.likelihood import Estimate
+from mixedtrees.covariance.projection import Projection
 from mixedtrees.ensembles.local import LocalSearch
+from mixedtrees.ensembles.remainder import fit_remainder, remainder_at
+from mixedtrees.ensembles.sampling import Sampling
 from mixedtrees.errors import DataError
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensemble import EnsembleModel
@@ -19,9 +21,14 @@ from mixedtrees.results.training import Outcome
 from mixedtrees.trees.folds import holdout_units
 from mixedtrees.trees.problem import Problem
 
-_PILOT_TREES = 16
-# With fewer groups than this, half of them make too poor a sample, and rows are drawn.
-_FEWEST_GROUPS = 20
+_PILOT_TREES = 12
+# Under sample_by="both": the share of the groups that a tree keeps, if there are enough.
+_GROUP_SHARE = 0.8
+_FEWEST_GROUPS = 10
+_TEMPERED = (
+    "The trees were grown as if the groups were less alike, which predicted new groups clearly "
+    "better out of bag. For known groups, use target='same'."
+)
 
 
 @strict_keywords
@@ -33,11 +40,11 @@ def forest(
     missing: str = "drop",
     n_trees: int = 200,
     max_depth: int | None = None,
-    min_samples_leaf: int = 3,
-    max_features: int | float | str | None = 0.5,
+    min_samples_leaf: int = 1,
+    max_features: int | float | str | None = 0.7,
     criterion: str | None = None,
     target: str | Sequence[str] = "new",
-    sample_by: str = "auto",
+    sample_by: str = "both",
     sample_fraction: float = 0.5,
     stopping_rule: bool = True,
     random_state: Any = None,
@@ -60,10 +67,12 @@ def forest(
         default a fast search approximates ``"aic"``.
     target : "new", "same" or list of str
         Whom the forest is to predict, as in `retco`.
-    sample_by : {"auto", "rows", "groups"}
-        What each tree draws, without replacement. ``"auto"`` draws the groups that `target` makes
-        new, if there are at least 20, and otherwise rows.
+    sample_by : {"both", "rows", "groups"}
+        What each tree draws, without replacement. ``"both"`` leaves out a fifth of the groups, if
+        there are at least ten, and draws rows from the rest: the trees are nearly as good as with
+        ``"rows"``, and the variances as sound as with ``"groups"``.
     sample_fraction : float
+        The share of all rows that a tree sees.
     stopping_rule : bool
         Split only where the criterion falls.
     random_state : int, numpy.random.Generator or None
@@ -87,32 +96,74 @@ class ForestModel(EnsembleModel):
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome:
-        options = self._options
+        options, names = self._options, problem.structure.names
         sampling, shared = self._sampling(problem)
         rules = self._rules(reml, options["stopping_rule"])
         search = self._search(problem, rules, options["criterion"] is not None)
-        fit = fit_remainder(problem, 0.0, reml)
+        variances = fit_remainder(problem, 0.0, reml).estimate
+        notes: tuple[str, ...] = ()
         if isinstance(search, LocalSearch):
-            # Without trees the variances also hold the signal, so a small forest goes first.
-            count = min(_PILOT_TREES, options["n_trees"])
-            pilot = self._grow(problem, search, sampling, fit.estimate, rng.spawn(count), quiet)
-            fit = fit_remainder(problem, pilot.held_out, reml, fit.estimate.params)
-        grown = self._grow(
-            problem, search, sampling, fit.estimate, rng.spawn(options["n_trees"]), quiet
+            variances, notes = self._pilot(problem, search, sampling, variances, rng)
+        grown = self._grow(problem, search, sampling, variances, options["n_trees"], rng, quiet)
+
+        if grown.as_new_group is None or sampling.n_groups == 1:
+            fit = fit_remainder(problem, grown.as_new_row, reml, variances.params)
+            return self._forest_outcome(grown, fit, fit, names, notes)
+        # Trees that have seen a group learn part of its effect, which would hide its variance.
+        unseen = fit_remainder(problem, grown.as_new_group, reml, variances.params)
+        fit = remainder_at(problem, grown.as_new_row, reml, unseen.estimate)
+        if self._shared == names and sampling.row_share < 1:
+            return self._forest_outcome(grown, fit, fit, names, notes)
+        return self._forest_outcome(grown, fit, unseen, shared, notes)
+
+    def _pilot(
+        self,
+        problem: Problem,
+        search: LocalSearch,
+        sampling: Sampling,
+        start: Estimate,
+        rng: np.random.Generator,
+    ) -> tuple[Estimate, tuple[str, ...]]:
+        """The variances to grow trees at. Without trees they hold the signal too."""
+        by_groups, seed = sampling.n_groups > 1, rng.integers(2**63)
+        halves = replace(
+            sampling, group_share=0.5 if by_groups else 1.0, row_share=1.0 if by_groups else 0.5
         )
-        fit = fit_remainder(problem, grown.held_out, reml, fit.estimate.params)
-        return self._forest_outcome(grown, fit, shared)
+
+        def residuals(variances: Estimate) -> Projection:
+            same_draws = np.random.default_rng(seed)
+            grown = self._grow(problem, search, halves, variances, _PILOT_TREES, same_draws, True)
+            return fit_remainder(problem, grown.as_new_row, search.rules.reml, variances.params)
+
+        full = residuals(start)
+        structure, variances = problem.structure, full.estimate
+        weaker = replace(
+            variances, params=structure.tempered(variances.params, structure.names - self._shared)
+        )
+        if by_groups and not np.array_equal(weaker.params, variances.params):
+            errors = (
+                structure.weights * fit.marginal_residual**2 for fit in (full, residuals(weaker))
+            )
+            if _clearly_lower(*(np.bincount(sampling.groups, each) for each in errors)):
+                return weaker, (_TEMPERED,)
+        return variances, ()
 
     def _sampling(self, problem: Problem) -> tuple[Sampling, frozenset[str]]:
-        """How trees draw their rows, and the terms that an out-of-bag row shares with them."""
-        structure, wanted = problem.structure, self._options["sample_by"]
-        shared = self._shared
-        if wanted == "groups" and shared == structure.names:
-            shared = frozenset()
+        """How trees draw their rows, and the terms that a group left out shares with the rest."""
+        structure, order = problem.structure, problem.canonical_order
+        wanted, fraction = self._options["sample_by"], self._options["sample_fraction"]
+        shared = frozenset() if self._shared == structure.names else self._shared
         units, kind = holdout_units(structure, shared, 2)
-        if wanted == "groups" and (kind != "groups" or not units.any()):
+        n_groups = units.max() + 1 if kind == "groups" else 1
+        if wanted == "groups" and n_groups < 2:
             raise DataError("sample_by='groups' needs a grouping factor; use sample_by='rows'.")
-        too_few = kind != "groups" or units.max() + 1 < _FEWEST_GROUPS
-        if wanted == "rows" or (wanted == "auto" and too_few):
-            units, shared = np.arange(problem.n_rows), structure.names
-        return Sampling(problem.renumbered(units), self._options["sample_fraction"]), shared
+        if wanted == "rows" or (wanted == "both" and n_groups < _FEWEST_GROUPS):
+            return Sampling(np.zeros_like(order), order, 1.0, fraction), structure.names
+        share = fraction if wanted == "groups" else max(fraction, _GROUP_SHARE)
+        return Sampling(problem.renumbered(units), order, share, fraction / share), shared
+
+
+def _clearly_lower(errors: Floats, other: Floats) -> bool:
+    """Whether the groups' `other` errors are lower by a tenth, and by two standard errors."""
+    saved = errors - other
+    return bool(saved.mean() > max(0.1 * errors.mean(), 2 * saved.std() / np.sqrt(len(saved))))

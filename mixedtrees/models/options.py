@@ -40,7 +40,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "prune": partial(check_choice, valid=("search", "cv", None)),
     "random_state": lambda _, value: check_seed(value),
     "refit": partial(check_choice, valid=("split", "candidate")),
-    "sample_by": partial(check_choice, valid=("auto", "rows", "groups")),
+    "sample_by": partial(check_choice, valid=("both", "rows", "groups")),
     "sample_fraction": partial(check_fraction, allow_one=True),
     "stopping_rule": check_flag,
     "early_stopping": check_flag,

@@ -6,9 +6,10 @@ import numpy as np
 
 from mixedtrees._options import check_choice, strict_keywords
 from mixedtrees._progress import progress_bar
-from mixedtrees.ensembles.forest import Sampling, fit_remainder
 from mixedtrees.ensembles.ranks import Ranks
+from mixedtrees.ensembles.remainder import fit_remainder
 from mixedtrees.ensembles.rivals import MrfSearch, fit_merf, fit_reem
+from mixedtrees.ensembles.sampling import Sampling
 from mixedtrees.fitted.predictor import Predictor
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensemble import EnsembleModel
@@ -187,7 +188,7 @@ class MerfModel(EnsembleModel):
         with progress_bar("MERF", "iterations", None, self._progress(quiet)) as bar:
             grown, fit, settled = fit_merf(problem, forest, reml, options["max_iter"], bar.update)
         notes = _unsettled(settled, options["max_iter"])
-        return self._forest_outcome(grown, fit, problem.structure.names, notes)
+        return self._forest_outcome(grown, fit, fit, problem.structure.names, notes)
 
 
 class MrfModel(EnsembleModel):
@@ -197,10 +198,9 @@ class MrfModel(EnsembleModel):
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome:
         search = MrfSearch(problem, Ranks.of(problem.features), self._rules(reml, stop=False))
-        sampling = Sampling(problem.renumbered(np.arange(problem.n_rows)), 1.0, replace=True)
+        order = problem.canonical_order
+        sampling = Sampling(np.zeros_like(order), order, 1.0, 1.0, replace=True)
         start = fit_remainder(problem, 0.0, reml).estimate
-        grown = self._grow(
-            problem, search, sampling, start, rng.spawn(self._options["n_trees"]), quiet
-        )
-        fit = fit_remainder(problem, grown.held_out, reml, start.params)
-        return self._forest_outcome(grown, fit, problem.structure.names)
+        grown = self._grow(problem, search, sampling, start, self._options["n_trees"], rng, quiet)
+        fit = fit_remainder(problem, grown.as_new_row, reml, start.params)
+        return self._forest_outcome(grown, fit, fit, problem.structure.names)

@@ -70,7 +70,7 @@ def cross_validate(
     ]
     settings = check_jobs(n_jobs), check_progress(progress)
     errors = np.reshape(
-        run_jobs(_fold_error, (), jobs, *settings, "Validating", "fits"), (len(named), -1)
+        list(run_jobs(_fold_error, (), jobs, *settings, "Validating", "fits")), (len(named), -1)
     )
 
     share = np.bincount(fold, first._design.weights) / first._design.weights.sum()

@@ -77,7 +77,9 @@ class TreeResults(Results, TreePlots):
         features, split = self._record.encoder.features, step.split
         info = features[split.variable]
         if split.sides is not None:
-            return branch_text(split, True, features).removeprefix(info.name).split(maxsplit=1)[1]
+            return (
+                branch_text(split, True, features).removeprefix(f"{info.name} ").partition(" ")[2]
+            )
         return split.threshold if info.kind == "numeric" else cut_text(split, info)
 
     @strict_keywords

@@ -105,7 +105,7 @@ def test_a_loaded_model_is_the_same_and_saves_to_the_same_bytes(case, tmp_path):
     "case", ["slopes", "uncorrelated", "nested", "crossed", "no random part", "honest", "gp"]
 )
 def test_conditioning_commutes_with_saving(case, tmp_path):
-    added, rows = simulate(20, seed=2, n_groups=13), new_rows()
+    added, rows = simulate(20, seed=2, n_groups=14), new_rows()
     expected = fitted(case).condition_on(added)
     saved_last = reloaded(expected, tmp_path)
     saved_twice = reloaded(reloaded(fitted(case), tmp_path).condition_on(added), tmp_path)
