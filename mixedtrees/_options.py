@@ -84,9 +84,11 @@ def strict_keywords(function: Callable[P, T]) -> Callable[P, T]:
     """Make a misspelt keyword an `OptionError` that lists the valid ones."""
     valid = [name for name in inspect.signature(function).parameters if name != "self"]
 
+    name = function.__qualname__.removesuffix(".__init__").rpartition(".")[2]
+
     @functools.wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> T:
-        check_names(f"{function.__name__}()", kwargs, valid)
+        check_names(f"{name}()", kwargs, valid)
         return function(*args, **kwargs)
 
     return checked

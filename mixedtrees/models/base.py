@@ -23,7 +23,6 @@ from mixedtrees.formula import as_frame, build_design, caller_context, parse_for
 from mixedtrees.formula.borrowed import Borrowed
 from mixedtrees.models.options import checked_options
 from mixedtrees.results.base import Results
-from mixedtrees.results.diagnosis import between_group_notes
 from mixedtrees.results.terms import shared_terms
 from mixedtrees.results.training import Outcome, Training
 from mixedtrees.trees.problem import Problem
@@ -162,9 +161,6 @@ class Model(ABC, Generic[R]):
     def _record(self, outcome: Outcome, reml: bool) -> Record:
         estimate, growth = outcome.fit.estimate, outcome.growth
         notes = outcome.notes
-        if self._encoder.has_tree:
-            response = self._problem.response[slice(None) if outcome.rows is None else outcome.rows]
-            notes += tuple(between_group_notes(self._encoder, outcome.fit, response))
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
         return Record(

@@ -25,6 +25,8 @@ _PILOT_TREES = 12
 # Under sample_by="both": the share of the groups that a tree keeps, if there are enough.
 _GROUP_SHARE = 0.8
 _FEWEST_GROUPS = 10
+# With fewer groups, their out-of-bag errors cannot tell two pilots apart.
+_GROUPS_TO_COMPARE = 20
 _TEMPERED = (
     "The trees were grown as if the groups were less alike, which predicted new groups clearly "
     "better out of bag. For known groups, use target='same'."
@@ -140,7 +142,8 @@ class ForestModel(EnsembleModel):
         weaker = replace(
             variances, params=structure.tempered(variances.params, structure.names - self._shared)
         )
-        if by_groups and not np.array_equal(weaker.params, variances.params):
+        comparable = sampling.n_groups >= _GROUPS_TO_COMPARE
+        if comparable and not np.array_equal(weaker.params, variances.params):
             errors = (
                 structure.weights * fit.marginal_residual**2 for fit in (full, residuals(weaker))
             )
@@ -164,6 +167,6 @@ class ForestModel(EnsembleModel):
 
 
 def _clearly_lower(errors: Floats, other: Floats) -> bool:
-    """Whether the groups' `other` errors are lower by a tenth, and by two standard errors."""
+    """Whether the groups' `other` errors are lower by a tenth, and by a standard error."""
     saved = errors - other
-    return bool(saved.mean() > max(0.1 * errors.mean(), 2 * saved.std() / np.sqrt(len(saved))))
+    return bool(saved.mean() > max(0.1 * errors.mean(), saved.std() / np.sqrt(len(saved))))

@@ -15,6 +15,7 @@ from mixedtrees.covariance.posterior import Posterior
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted.predictor import Predictor
 from mixedtrees.models.base import Model
+from mixedtrees.results.diagnosis import between_group_notes
 from mixedtrees.results.training import Growth, Outcome
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.trees import honest as honesty
@@ -138,6 +139,8 @@ class RetcoModel(Model[TreeResults]):
             columns = Columns(tree.apply(problem.features), tree.n_leaves, problem.linear)
             start = kept[-1].params if kept else growth.root_params
             fit = fit_columns(problem, columns, rules, start, on_evaluation=bar.update)
+        if rules.criterion.name == "aic" and not self._shared and not quiet:
+            notes += tuple(between_group_notes(self._encoder, fit))
         return Outcome(Predictor.of(fit, tree), fit, growth=growth, notes=notes)
 
     def _grow(

@@ -1,0 +1,113 @@
+"""The scikit-learn regressors."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import mixedtrees as mt
+from mixedtrees.sklearn import MixedBoostRegressor, MixedForestRegressor, MixedTreeRegressor
+
+FORMULA = "y ~ tree(a + b) + (1 | g)"
+KINDS = [
+    (MixedTreeRegressor, mt.retco, {}),
+    (MixedForestRegressor, mt.forest, {"n_trees": 10, "random_state": 0}),
+    (MixedBoostRegressor, mt.boost, {"n_trees": 20, "learning_rate": 0.3, "random_state": 0}),
+]
+each_kind = pytest.mark.parametrize(("regressor", "function", "options"), KINDS)
+
+
+@pytest.fixture(scope="module")
+def xy():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"a": rng.normal(size=300), "b": rng.normal(size=300), "g": np.arange(300) % 20}
+    )
+    y = 4.0 * (frame["a"] > 0) + rng.normal(size=20)[frame["g"]] + rng.normal(size=300)
+    return frame.set_axis(rng.permutation(300)), y.to_numpy()
+
+
+@each_kind
+def test_options_and_defaults_are_the_functions(regressor, function, options):
+    ours, theirs = (
+        {name: parameter.default for name, parameter in inspect.signature(f).parameters.items()}
+        for f in (regressor, function)
+    )
+    del ours["reml"], theirs["data"]
+    assert ours == theirs
+
+
+@each_kind
+def test_predicts_as_the_function_does(xy, regressor, function, options):
+    X, y = xy
+    before = X.copy()
+    fitted = pickle.loads(pickle.dumps(clone(regressor(FORMULA, **options)).fit(X, y)))
+    expected = function(FORMULA, X.assign(y=y), **options).fit().predict(X)
+    np.testing.assert_array_equal(fitted.predict(X), expected)
+    assert fitted.feature_importances_.argmax() == 0
+    pd.testing.assert_frame_equal(X, before)
+
+
+@each_kind
+def test_pipeline_under_group_k_fold(xy, regressor, function, options):
+    X, y = xy
+    scale = ColumnTransformer(
+        [("scale", StandardScaler(), ["a"])],
+        remainder="passthrough",
+        verbose_feature_names_out=False,
+    ).set_output(transform="pandas")
+    pipeline = make_pipeline(scale, regressor(FORMULA, **options))
+    assert cross_val_score(pipeline, X, y, groups=X["g"], cv=GroupKFold(3)).min() > 0.4
+
+
+@each_kind
+def test_grid_search(xy, regressor, function, options):
+    X, y = xy
+    search = GridSearchCV(regressor(FORMULA, **options), {"max_depth": [0, 2]}, cv=GroupKFold(3))
+    assert search.fit(X, y, groups=X["g"]).best_params_ == {"max_depth": 2}
+
+
+@pytest.mark.parametrize(
+    "formula", ["tree(.) + (1 | g)", "~ tree(.) + (1 | g)", "z ~ tree(.) + (1 | g)"]
+)
+def test_left_side_is_optional(xy, formula):
+    X, y = xy
+    expected = MixedTreeRegressor(FORMULA).fit(X, y).predict(X)
+    np.testing.assert_array_equal(MixedTreeRegressor(formula).fit(X, y).predict(X), expected)
+
+
+def test_a_response_left_in_the_frame_is_never_read(xy):
+    X, y = xy
+    fitted = MixedTreeRegressor("y ~ tree(.) + (1 | g)").fit(X.assign(y=-y), y)
+    np.testing.assert_array_equal(
+        fitted.predict(X), MixedTreeRegressor(FORMULA).fit(X, y).predict(X)
+    )
+
+
+def test_arrays_and_sample_weights(xy):
+    X, y = xy
+    weights = np.linspace(0.5, 2, len(y))
+    fitted = MixedTreeRegressor("tree(x0 + x1) + (1 | x2)").fit(X.to_numpy(), y, weights)
+    assert fitted.result_.llf == pytest.approx(
+        mt.retco(FORMULA, X.assign(y=y), weights=weights).fit().llf
+    )
+
+
+def test_mistakes(xy):
+    X, y = xy
+    with pytest.raises(NotFittedError):
+        MixedTreeRegressor(FORMULA).predict(X)
+    with pytest.raises(mt.OptionError, match="max_depth"):
+        MixedTreeRegressor(FORMULA, maxdepth=2)
+    with pytest.raises(mt.FormulaError, match="TransformedTargetRegressor"):
+        MixedTreeRegressor("log(y) ~ tree(a)").fit(X, y)
+    with pytest.raises(mt.DataError, match="300 rows"):
+        MixedTreeRegressor(FORMULA).fit(X, y[:5])
