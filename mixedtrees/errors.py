@@ -29,6 +29,10 @@ class UnavailableError(MixedTreesError, AttributeError):
     """This result cannot give what was asked; a loaded model, say, has no training rows."""
 
 
+class MissingExtraError(MixedTreesError, ImportError):
+    """An optional dependency is not installed."""
+
+
 class MixedTreesWarning(UserWarning):
     """Base class of every warning issued by mixedtrees."""
 

@@ -108,7 +108,8 @@ def _with_response(formula: Any, frame: pd.DataFrame, y: Any) -> tuple[str, pd.D
     values = np.asarray(y)
     if values.shape not in ((len(frame),), (len(frame), 1)):
         raise DataError(
-            f"y must have one value for each of the {len(frame):,} rows of X; its shape is {values.shape}."
+            f"y must have one value for each of the {len(frame):,} rows of X; "
+            f"its shape is {values.shape}."
         )
     frame = frame.copy(deep=False)
     frame[response.text] = values.ravel()

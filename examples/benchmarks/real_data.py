@@ -32,27 +32,73 @@ class Dataset(NamedTuple):
 
 # The defaults were chosen while looking at these.
 DEVELOPMENT = [
-    Dataset("plm", "Males", "wage", "year school exper union ethn married health industry occupation", "nr"),
+    Dataset(
+        "plm",
+        "Males",
+        "wage",
+        "year school exper union ethn married health industry occupation",
+        "nr",
+    ),
     Dataset("mlmRev", "Exam", "normexam", "schgend schavg vr intake standLRT sex", "school"),
     Dataset("mlmRev", "Hsb82", "mAch", "minrty sx ses meanses sector", "school"),
-    Dataset("mlmRev", "bdf", "langPOST", "sex Minority repeatgr aritPRET langPRET ses denomina schoolSES satiprin natitest meetings homework classsiz groupsiz", "schoolNR"),
-    Dataset("mlmRev", "egsingle", "math", "year grade retained female black hispanic size lowinc mobility", "childid"),
-    Dataset("plm", "Hedonic", "mv", "crim zn indus chas nox rm age dis rad tax ptratio lstat", "townid"),
-    Dataset("plm", "Crime", "log(crmrte)", "year prbarr prbconv prbpris avgsen polpc density taxpc region smsa pctymle", "county"),
+    Dataset(
+        "mlmRev",
+        "bdf",
+        "langPOST",
+        "sex Minority repeatgr aritPRET langPRET ses denomina schoolSES satiprin natitest "
+        "meetings homework classsiz groupsiz",
+        "schoolNR",
+    ),
+    Dataset(
+        "mlmRev",
+        "egsingle",
+        "math",
+        "year grade retained female black hispanic size lowinc mobility",
+        "childid",
+    ),
+    Dataset(
+        "plm", "Hedonic", "mv", "crim zn indus chas nox rm age dis rad tax ptratio lstat", "townid"
+    ),
+    Dataset(
+        "plm",
+        "Crime",
+        "log(crmrte)",
+        "year prbarr prbconv prbpris avgsen polpc density taxpc region smsa pctymle",
+        "county",
+    ),
     Dataset("plm", "Cigar", "log(sales)", "year price pop cpi ndi pimin", "state"),
-]  # fmt: skip
+]
 
 # These were first run after the defaults were fixed.
 CONFIRMATION = [
     Dataset("mlmRev", "Chem97", "score", "gender age gcsescore", "school"),
     Dataset("mlmRev", "ScotsSec", "attain", "verbal sex social", "primary"),
     Dataset("mlmRev", "star", "math", "gr cltype hdeg clad exp trace ses schtype sx eth", "tch"),
-    Dataset("AER", "PSID7682", "log(wage)", "experience weeks occupation industry south smsa married gender union education ethnicity year", "id"),
-    Dataset("AER", "Guns", "log(violent)", "year prisoners afam male population income density law", "state"),
-    Dataset("AER", "Fatalities", "fatal / pop * 1e4", "year spirits unemp income beertax baptist drinkage dry youngdrivers miles", "state"),
+    Dataset(
+        "AER",
+        "PSID7682",
+        "log(wage)",
+        "experience weeks occupation industry south smsa married gender union education "
+        "ethnicity year",
+        "id",
+    ),
+    Dataset(
+        "AER",
+        "Guns",
+        "log(violent)",
+        "year prisoners afam male population income density law",
+        "state",
+    ),
+    Dataset(
+        "AER",
+        "Fatalities",
+        "fatal / pop * 1e4",
+        "year spirits unemp income beertax baptist drinkage dry youngdrivers miles",
+        "state",
+    ),
     Dataset("plm", "EmplUK", "log(emp)", "year sector wage capital output", "firm"),
     Dataset("geepack", "dietox", "Weight", "Time Evit Cu Start", "Pig"),
-]  # fmt: skip
+]
 
 
 def split(data, group, target, seed):

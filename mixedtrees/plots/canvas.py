@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mixedtrees.errors import MixedTreesError, OptionError
+from mixedtrees.errors import MissingExtraError, OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,17 +15,13 @@ POINTS_PER_INCH = 72
 MOST_VECTOR_MARKS = 2_000
 
 
-class MissingExtraError(MixedTreesError, ImportError):
-    """An optional dependency is not installed."""
-
-
 def require_matplotlib() -> None:
     try:
         import matplotlib  # noqa: F401
     except ImportError as error:
         raise MissingExtraError(
-            "Plots need matplotlib, which comes with the extra 'plot': "
-            "pip install 'mixedtrees[plot]'",
+            "Plots need matplotlib, which comes with the extra 'plot'. "
+            "Install it with: pip install matplotlib",
             name="matplotlib",
         ) from error
 

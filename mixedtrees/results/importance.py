@@ -23,6 +23,13 @@ def fixed_columns(encoder: Encoder) -> list[Hashable]:
     return list(dict.fromkeys([*split_on, *(c for own in encoder.linear_columns for c in own)]))
 
 
+def label_columns(encoder: Encoder) -> set[Hashable]:
+    """Those of the `fixed_columns` that are read as labels."""
+    variables = [info.variable for info in encoder.features]
+    variables += [part.variable for linear in encoder.linear for part in linear.parts]
+    return {c for v in variables if v.levels is not None for c in v.expression.columns}
+
+
 def gain_importances(record: Record) -> pd.Series:
     features = record.encoder.features
     gains = np.zeros(len(features))
@@ -99,10 +106,7 @@ def partial_dependence(
 def _grid(encoder: Encoder, column: pd.Series, size: int) -> pd.Index:
     """All levels of a label, or values of a number at evenly spaced ranks."""
     present = column.dropna().sort_values()
-    variables = [info.variable for info in encoder.features]
-    variables += [part.variable for linear in encoder.linear for part in linear.parts]
-    as_label = any(v.levels is not None and column.name in v.expression.columns for v in variables)
-    if not as_label and present.nunique() > size:
+    if column.name not in label_columns(encoder) and present.nunique() > size:
         present = present.iloc[
             ((len(present) - 1) * np.linspace(0.01, 0.99, size)).round().astype(int)
         ]

@@ -10,13 +10,13 @@ from scipy import special
 from mixedtrees._arrays import Floats
 from mixedtrees._options import check_choice, check_fraction, strict_keywords
 from mixedtrees.errors import OptionError, UnavailableError
-from mixedtrees.formula import Encoder
 from mixedtrees.plots.canvas import require_matplotlib
 from mixedtrees.plots.caterpillar import draw_caterpillar
 from mixedtrees.plots.dependence import draw_dependence
 from mixedtrees.plots.diagnostics import draw_qq, draw_residuals
 from mixedtrees.plots.importance import draw_importances
 from mixedtrees.results.estimates import Estimates
+from mixedtrees.results.importance import label_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -179,7 +179,7 @@ class Plots(Estimates):
         means = self._results.partial_dependence(variable, data, grid=grid)
         if means.empty:
             raise OptionError("There is no value to draw: the grid, or the column, is empty.")
-        return draw_dependence(means, _label_columns(self._record.encoder), ax)
+        return draw_dependence(means, label_columns(self._record.encoder), ax)
 
     def _blups(self, factor: str | None, effect: str | None) -> tuple[str, pd.Series]:
         tables = self.random_effects
@@ -196,9 +196,3 @@ class Plots(Estimates):
         weights = self._training(purpose).design.weights
         label = "Residual × √weight" if self._record.encoder.weighted else "Residual"
         return self._results.resid.to_numpy() * np.sqrt(weights), label
-
-
-def _label_columns(encoder: Encoder) -> set[Hashable]:
-    variables = [info.variable for info in encoder.features]
-    variables += [part.variable for linear in encoder.linear for part in linear.parts]
-    return {c for v in variables if v.levels is not None for c in v.expression.columns}
