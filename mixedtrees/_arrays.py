@@ -1,11 +1,14 @@
-"""Names for the array types used in annotations."""
+"""Names for the array types used in annotations.
+
+Floats are 64 bits and integers any width. The dtype is left open because numpy's stubs for
+linear algebra disagree on it from one release to the next.
+"""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.float64]
-# Any width: positions are 32 bits and bins 16 where that saves memory traffic.
+Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Bools: TypeAlias = NDArray[np.bool_]

@@ -28,7 +28,8 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
     _model: Callable[..., Model]
 
     def _keep(self, arguments: dict[str, Any]) -> None:
-        vars(self).update({name: arguments[name] for name in self._get_param_names()})
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

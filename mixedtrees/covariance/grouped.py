@@ -10,6 +10,7 @@ import numpy as np
 from mixedtrees._arrays import Floats
 from mixedtrees.covariance.bounds import stretch, unstretch
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.scaling import lower_root
 from mixedtrees.covariance.terms import RandomTerm
 
 # Past this ratio of a group mean's SD to its standard error, cross-products cancel to noise.
@@ -36,8 +37,7 @@ class GroupedEffect:
     @classmethod
     def for_term(cls, term: RandomTerm, weights: Floats) -> Self:
         n = len(weights)
-        root = np.linalg.qr(term.values * np.sqrt(weights / n)[:, None], mode="r")
-        root *= np.where(np.diag(root) < 0, -1.0, 1.0)[:, None]
+        root = lower_root(term.values.T * np.sqrt(weights / n)).T
         return cls(np.linalg.inv(root), math.sqrt(min(term.n_levels, n) / n))
 
     @property
@@ -67,8 +67,7 @@ class GroupedEffect:
 
     def params_for_root(self, root: Floats) -> Floats:
         """The parameters whose covariance is ``root @ root.T``, for any square `root`."""
-        lower = np.linalg.qr(root.T, mode="r").T / self.resolution
-        lower *= np.where(np.diag(lower) < 0, -1.0, 1.0)
+        lower = lower_root(root) / self.resolution
         values = []
         for i, row in enumerate(lower):
             values += [row[i], *row[:i] / math.hypot(1.0, row[i])]

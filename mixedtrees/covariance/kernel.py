@@ -66,7 +66,7 @@ class KernelEffect:
         spread = np.array(
             [np.std(x - (np.bincount(term.codes, x) / sizes)[term.codes]) for x in points.T]
         )
-        spread = spread if term.anisotropic else np.linalg.norm(spread, keepdims=True)
+        spread = spread if term.anisotropic else np.linalg.norm(spread, axis=0, keepdims=True)
         extent = 2 * np.where(spread > 0, spread, 1.0)
         return cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()))
 

@@ -14,7 +14,7 @@ _MAX_ITERATIONS = 200
 def anova_variances(residual: Floats, codes: Ints) -> tuple[float, float]:
     """The variances within and between groups; the second is cut off at zero."""
     n, sizes = len(residual), np.bincount(codes)
-    groups = np.count_nonzero(sizes)
+    groups = int(np.count_nonzero(sizes))
     means = (np.bincount(codes, residual) / np.maximum(sizes, 1))[codes]
     within = float(np.sum((residual - means) ** 2)) / max(n - groups, 1)
     if groups < 2:

@@ -14,6 +14,7 @@ from mixedtrees.covariance.grouped import GroupedEffect
 from mixedtrees.covariance.kernel import KernelEffect
 from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.optimise import minimise
+from mixedtrees.covariance.scaling import lower_root
 
 # How far a log range or a log SD is followed before its interval is called unbounded.
 _REACH = 8.0
@@ -147,8 +148,7 @@ def _bar_chart(
     k = len(effect.basis)
     order = [*which, *(a for a in range(k) if a not in which)]
     units = sigma * effect.resolution * np.linalg.norm(effect.basis[order], axis=1)
-    lower = np.linalg.qr((sigma * effect.basis @ effect.root(params))[order].T, mode="r").T
-    lower *= np.where(np.diag(lower) < 0, -1.0, 1.0)
+    lower = lower_root((sigma * effect.basis @ effect.root(params))[order])
     pairs = [(i, j) for i in range(k) for j in range(i)]
     angles = [math.atan2(np.linalg.norm(lower[i, j + 1 :]), lower[i, j]) for i, j in pairs]
     natural = np.r_[np.arcsinh(np.linalg.norm(lower, axis=1) / units), angles]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import qr
 
 from mixedtrees._arrays import Floats
 
@@ -22,7 +23,7 @@ class LinearBasis:
             return cls(np.zeros(0), np.zeros((0, 0)))
         share = weights / weights.sum()
         centre = share @ linear if beside_intercept else np.zeros(p)
-        root = np.linalg.qr((linear - centre) * np.sqrt(share)[:, None], mode="r")
+        root = lower_root((linear - centre).T * np.sqrt(share)).T
         return cls(centre, np.linalg.inv(root))
 
     def apply(self, linear: Floats) -> Floats:
@@ -53,3 +54,9 @@ def independent_columns(matrix: Floats) -> list[int]:
             kept.append(j)
             basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
     return kept
+
+
+def lower_root(matrix: Floats) -> Floats:
+    """The lower-triangular L, with no negative diagonal, for which LL' = ``matrix @ matrix.T``."""
+    lower = qr(matrix.T, mode="raw", check_finite=False)[1].T
+    return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)

@@ -68,15 +68,14 @@ def grow_member(
 
 
 def average(members: Iterable[Member], n_rows: int) -> Forest:
-    totals, counts = np.zeros(3 * n_rows), np.zeros(3 * n_rows)
-    trees, values, starts = [], [], 3 * np.arange(n_rows)
+    totals, counts = np.zeros((2, 3, n_rows))
+    trees, values, starts = [], [], np.arange(n_rows)
     for member in members:
         trees.append(member.tree)
         values.append(member.values)
-        places = starts + member.knew
-        totals[places] += member.predicted
-        counts[places] += 1
-    totals, counts = totals.reshape(-1, 3).T, counts.reshape(-1, 3).T
+        places = starts + n_rows * member.knew.astype(int)
+        totals.ravel()[places] += member.predicted
+        counts.ravel()[places] += 1
     means = totals / np.maximum(counts, 1)
     # The trees that saw a row are replaced by those most like them that did not.
     stand_in = np.select([counts[GROUP_SEEN] > 0, counts[UNSEEN] > 0], means[1:], means[SEEN])

@@ -85,7 +85,8 @@ def fit_reem(
 
 def _estimable_part(tree: Tree, problem: Problem) -> tuple[Tree, Columns]:
     """The tree numbered from left to right, less the splits that repeat a linear term."""
-    inner = sorted(np.flatnonzero(tree.nodes["variable"] >= 0), key=tree.nodes["child"].__getitem__)
+    inner = np.flatnonzero(tree.nodes["variable"] >= 0).tolist()
+    inner.sort(key=tree.nodes["child"].__getitem__)
 
     def attempt(chosen: list[int]) -> tuple[Tree, Columns] | None:
         place, splits = {0: 0}, []
@@ -163,7 +164,8 @@ class _MrfGrower(ExactGrower):
         leaves = rules.opened([Leaf.root(problem.features)], rng)
         splits: list[tuple[int, Split, float]] = []
         while leaves and len(splits) + len(leaves) < MAX_MRF_LEAVES and not fit.estimate.perfect:
-            labels, level, children = fit.columns.leaf.copy(), [], []
+            labels, children = fit.columns.leaf.copy(), []
+            level: list[tuple[int, Split, float]] = []
             for cut in best_cut_of_each(Evaluation(rules.criterion, fit), leaves, rules.min_leaf):
                 if cut.gain > NO_GAIN:
                     split, pair = rules.part(cut, labels, len(splits) + len(level) + 1)

@@ -100,7 +100,9 @@ class BoostModel(EnsembleModel):
             )
             ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
 
-        notes = ("The number of trees and the variances come from held-out residuals.",)
+        notes: tuple[str, ...] = (
+            "The number of trees and the variances come from held-out residuals.",
+        )
         if not found.stopped:
             notes += (f"Boosting reached n_trees={most:,} before it stopped improving; try more.",)
         fit = remainder_at(problem, explained, reml, found.variances)

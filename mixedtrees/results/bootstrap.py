@@ -80,13 +80,15 @@ def bootstrap(
             "ties all rows together. Refit on responses from simulate() instead."
         )
     arguments = model, problem.renumbered(units), record.reml
-    trees = run_jobs(
-        _replicate,
-        arguments,
-        np.random.default_rng(seed).spawn(n_boot),
-        n_jobs,
-        progress,
-        "Bootstrap",
+    trees = list(
+        run_jobs(
+            _replicate,
+            arguments,
+            np.random.default_rng(seed).spawn(n_boot),
+            n_jobs,
+            progress,
+            "Bootstrap",
+        )
     )
     used = [
         [j in tree.nodes["variable"] for tree in trees] for j in range(len(record.encoder.features))

@@ -73,7 +73,7 @@ def _observed(training: Training) -> Floats:
 
 def _check_same_rows(one: Training, other: Training) -> None:
     first, second = _observed(one), _observed(other)
-    if first.shape == second.shape and np.array_equal(*(_sorted(each) for each in (first, second))):
+    if first.shape == second.shape and np.array_equal(_sorted(first), _sorted(second)):
         return
     if one.outcome.rows is not None or other.outcome.rows is not None:
         remedy = "Honest fits are estimated on half of the rows; give all the same random_state."

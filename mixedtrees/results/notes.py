@@ -10,7 +10,7 @@ from mixedtrees.results.components import labelled_components
 
 LEAF_BASELINE = "A leaf's estimate is its mean where all linear terms are zero."
 # The mean slope is called clearly off zero beyond this many of its standard errors.
-_CLEARLY = 3.0
+_CLEARLY = 2.5
 
 
 def summary_notes(record: Record) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ def kfold_error(evaluation: Evaluation, fold: Ints) -> float:
     squares = trace = 0.0
     for number in np.unique(fold):
         errors, overlap = _one_fold(evaluation, matrix, fold == number)
-        squares += errors @ errors
+        squares += float(errors @ errors)
         trace += overlap
     return float(squares + evaluation.penalty * trace) / len(fold)
 

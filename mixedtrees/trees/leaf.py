@@ -157,7 +157,7 @@ def _partition(
         # Free of branches, since the side is a coin toss for every variable but one.
         for k in range(n):
             new = place[order[s, k]]
-            right = np.int64(new >= n_left)
+            right = int(new >= n_left)
             target = on_left + right * (on_right - on_left)
             moved[target], rank[target] = new, distinct
             on_left += 1 - right
