@@ -88,6 +88,13 @@ class GroupedEffect:
         largest = 3 * self.resolution
         return params if sds.max() <= largest else self.params_for_root(axes * sds.clip(0, largest))
 
+    def growth(self, old: Floats, new: Floats) -> float:
+        """A factor by which the old covariance exceeds the new one."""
+        before, after = self.root(old), self.root(new)
+        ratio = np.linalg.lstsq(before, after, rcond=None)[0]
+        spanned = np.abs(before @ ratio - after).max() <= 1e-12 * np.abs(after).max()
+        return float(np.linalg.norm(ratio, 2) ** 2) if spanned else math.inf
+
     def is_singular(self, params: Floats) -> bool:
         return bool(np.linalg.svd(self.root(params), compute_uv=False).min() < ZERO_SD)
 

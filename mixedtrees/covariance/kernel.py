@@ -126,6 +126,10 @@ class KernelEffect:
             return params
         return self.params_for(self.unit, self.ranges(params))
 
+    def growth(self, old: Floats, new: Floats) -> float:
+        """A factor by which the old covariance exceeds the new one; none is known in general."""
+        return 1.0 if np.array_equal(old, new) else math.inf
+
     def is_singular(self, params: Floats) -> bool:
         return self.relative_sd(params) < 10 * ZERO_SD * self.unit
 

@@ -13,7 +13,7 @@ from mixedtrees.covariance.projection import Projection
 from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut
+from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut, bounds_for
 from mixedtrees.trees.tree import Split, Tree
 
 # A gain below this is rounding error in a leaf that is already pure.
@@ -130,12 +130,16 @@ class Grower:
     def __iter__(self) -> Iterator[Step]:
         rules = self._rules
         refit = self._refit if rules.refit_candidates else None
+        bounds = None if refit else bounds_for(Evaluation(rules.criterion, self.fit))
         while self._has_room():
             evaluation = Evaluation(rules.criterion, self.fit)
-            cut = best_cut(evaluation, self._open, rules.min_leaf, rules.charged, refit)
+            cut = best_cut(evaluation, self._open, rules.min_leaf, rules.charged, refit, bounds)
             if cut is None or cut.gain < NO_GAIN or (rules.stop and cut.change >= 0):
                 return
-            yield self._split(cut)
+            step = self._split(cut)
+            if bounds and self._open:
+                bounds.loosen(evaluation.fit, self.fit, cut.leaf.column)
+            yield step
 
     def _has_room(self) -> bool:
         columns, problem = self.fit.columns, self._problem

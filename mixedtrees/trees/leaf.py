@@ -27,6 +27,11 @@ class Sequences(NamedTuple):
     order: Ints
     breaks: Bools
 
+    def only(self, wanted: Bools) -> "Sequences":
+        if wanted.all():
+            return self
+        return Sequences(self.variable[wanted], self.order[wanted], self.breaks[wanted])
+
 
 @dataclass
 class Leaf:
@@ -87,7 +92,7 @@ class Leaf:
         ranked = self.ranked
         assert ranked is not None
         if self.drawn is not None:
-            ranked = Sequences(*(part[self.drawn[ranked.variable]] for part in ranked))
+            ranked = ranked.only(self.drawn[ranked.variable])
         values = self.features.values
         missing_first = []
         for s in np.flatnonzero(np.isnan(values[ranked.variable, self.rows[ranked.order[:, -1]]])):
@@ -117,19 +122,26 @@ def _stack(items: list[tuple[int, Ints, Bools]]) -> Sequences:
     return Sequences(np.array(variables), np.array(orders, dtype=np.int32), np.array(breaks))
 
 
-def _rank(values: np.ndarray) -> tuple[Ints, Bools]:
-    if values.dtype.kind == "f" and np.isnan(values.sum()):
-        # numpy's vectorised sort gives way to a slow one when it meets NaN.
-        values = np.where(np.isnan(values), np.inf, values)
-    order = np.argsort(values, kind="stable" if values.itemsize <= 2 else None)
+def _rank(values: Floats) -> tuple[Ints, Bools]:
+    """The order of the values, missing ones last, and where it steps up."""
+    largest = np.finfo(float).max
+    values = np.fmin(values, largest)
+    # Sorting is several times as fast as argsort, so each row's number rides in the last bits.
+    mask = (1 << len(values).bit_length()) - 1
+    tagged = ((values.view(np.int64) & ~mask) | np.arange(len(values))).view(float)
+    tagged.sort()
+    order = tagged.view(np.int64) & mask
     ordered = values.take(order)
+    if (ordered[1:] < ordered[:-1]).any():
+        repair = np.argsort(ordered, kind="stable")
+        order, ordered = order[repair], ordered[repair]
     return order, np.append(ordered[1:] != ordered[:-1], False)
 
 
-def _level_ranks(codes: Ints, dual: Floats, weights: Floats) -> Ints:
+def _level_ranks(codes: Ints, dual: Floats, weights: Floats) -> Floats:
     means = np.bincount(codes, dual) / np.bincount(codes, weights)
     ranks = np.argsort(np.argsort(means, kind="stable"))
-    return ranks.astype(np.min_scalar_type(len(ranks)))[codes]
+    return (ranks + 1.0)[codes]
 
 
 @compiled

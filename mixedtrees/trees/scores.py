@@ -9,8 +9,9 @@ from mixedtrees._arrays import Floats
 from mixedtrees.trees.leaf import Leaf, Sequences
 
 # The columns of a table of scores: the best cut's change of n times the criterion (for AIC, also
-# times the residual variance), its (u'Py)² / u'Pu and its position, and the number of cuts tried.
-CHANGE, GAIN, POSITION, TRIED = range(4)
+# times the residual variance), its (u'Py)² / u'Pu and its position; the number of cuts tried; and,
+# from the walk alone, the least ratio of u'Pu to the squared length of the centred u.
+CHANGE, GAIN, POSITION, TRIED, FLOOR = range(5)
 
 # A cut whose u'Pu is below this share of its rows' weight repeats a column of X.
 ALIASED = 1e-10
@@ -21,6 +22,6 @@ Scan: TypeAlias = Callable[[Leaf, Sequences], Floats]
 
 
 def blank_scores(sequences: Sequences) -> Floats:
-    scores = np.zeros((len(sequences.variable), 4))
+    scores = np.zeros((len(sequences.variable), 5))
     scores[:, CHANGE] = np.inf
     return scores

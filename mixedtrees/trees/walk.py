@@ -14,7 +14,17 @@ from mixedtrees.covariance.projection import LANES, RunningProjection
 from mixedtrees.covariance.running import block_increments
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.leaf import Leaf, Sequences
-from mixedtrees.trees.scores import ALIASED, CHANGE, GAIN, POSITION, TIE, TRIED, Scan, blank_scores
+from mixedtrees.trees.scores import (
+    ALIASED,
+    CHANGE,
+    FLOOR,
+    GAIN,
+    POSITION,
+    TIE,
+    TRIED,
+    Scan,
+    blank_scores,
+)
 
 # Rows are visited in sorted order, which is random in memory. They are gathered this many at a
 # time, in a loop short enough for the processor to wait on many cache misses at once.
@@ -83,15 +93,17 @@ def _pack(
     """Put all that the walk needs of a row in one record, so that it costs one cache miss."""
     form, by_row = running.form, running.by_row
     k, extra = form.slots.shape[1], by_row.shape[1]
-    for i in range(len(rows)):
-        row = rows[i]
+    for i, row in enumerate(rows):
         records[i, _DUAL], records[i, _DIAGONAL] = dual[row], form.diagonal[row]
-        for a in range(k):
+    for a in range(k):
+        for i, row in enumerate(rows):
             records[i, _PAIRS + 2 * a] = form.slots[row, a]
             records[i, _PAIRS + 2 * a + 1] = form.loadings[row, a]
-        for c in range(extra):
+    for c in range(extra):
+        for i, row in enumerate(rows):
             records[i, _PAIRS + 2 * k + c] = by_row[row, c]
-        if len(pull):
+    if len(pull):
+        for i, row in enumerate(rows):
             records[i, _PAIRS + 2 * k + extra] = pull[row]
 
 
@@ -109,6 +121,7 @@ def _walk(
 ) -> None:
     form, by_slot, own = running.form, running.by_slot, running.by_leaf[column]
     n, k, extra = len(rows), form.slots.shape[1], running.by_row.shape[1]
+    last_field = np.uint64(records.shape[1] - 1)
     slot_sums, block_sums = np.empty(form.n_slots), np.empty(len(form.block_layout))
     leaf_sums, row_sums = np.empty(len(own)), np.empty(extra)
     batch = np.empty((_BATCH, records.shape[1]))
@@ -120,7 +133,7 @@ def _walk(
         while stop > 0 and not breaks[s, stop - 1]:
             stop -= 1
         quadratic = total = pull = weight = 0.0
-        bar, tried = np.inf, 0
+        bar, floor, tried = np.inf, np.inf, 0
         for start in range(0, stop, _BATCH):
             size = min(_BATCH, stop - start)
             positions = order[s, start : start + size]
@@ -164,26 +177,31 @@ def _walk(
                 position = np.uint64(start + j)
                 prefetch(records, order[s, np.uint64(min(start + j + _BATCH, n - 1))], 0)
                 total += batch[j, _DUAL]
-                pull += batch[j, -1]
+                pull += batch[j, last_field]
                 quadratic += increments[j]
                 count = start + j + 1
                 if not breaks[s, position] or count < loss.min_leaf:
                     continue
                 tried += 1
                 d = quadratic - explained[j]
-                if d <= smallest or (loss.is_gain and total * total <= (loss.penalty - bar) * d):
+                if d <= smallest:
+                    continue
+                plain = count * (n - count) * (1 / n)
+                if d < floor * plain:
+                    floor = d / plain
+                if loss.is_gain and total * total <= (loss.penalty - bar) * d:
                     continue
                 step = total / d
                 change = loss.penalty - step * total
                 if not loss.is_gain:
-                    metric = loss.plain * count * (n - count) / n + loss.precision * d
+                    metric = loss.plain * plain + loss.precision * d
                     metric = max(metric, 1e-3 * abs(loss.precision) * d * min(d / quadratic, 1.0))
                     change = -2 * step * pull + (step * step + loss.penalty / d) * metric
                 if change < bar:
                     bar = change - TIE * abs(change)
                     scores[s, CHANGE], scores[s, GAIN] = change, step * total
                     scores[s, POSITION] = position
-        scores[s, TRIED] = tried
+        scores[s, TRIED], scores[s, FLOOR] = tried, floor
 
 
 @compiled
@@ -197,17 +215,19 @@ def _explain_by_leaves(
     loadings, weights, out = entries[0], entries[1], entries[2]
     out[:] = 0.0
     for block in range(len(own) // LANES):
+        # Unsigned indices spare the inner loop numba's check for negative ones.
         c = LANES * block
-        s0, s1, s2, s3 = sums[c], sums[c + 1], sums[c + 2], sums[c + 3]
-        o0, o1, o2, o3 = own[c], own[c + 1], own[c + 2], own[c + 3]
+        c0, c1, c2, c3 = np.uint64(c), np.uint64(c + 1), np.uint64(c + 2), np.uint64(c + 3)
+        s0, s1, s2, s3 = sums[c0], sums[c1], sums[c2], sums[c3]
+        o0, o1, o2, o3 = own[c0], own[c1], own[c2], own[c3]
         ahead = min(c + 2 * LANES, len(own) - 1)
         for e in range(len(slots)):
             slot, loading, weight = slots[e], loadings[e], weights[e]
             prefetch(by_slot, slot, ahead)
-            s0 += loading * by_slot[slot, c]
-            s1 += loading * by_slot[slot, c + 1]
-            s2 += loading * by_slot[slot, c + 2]
-            s3 += loading * by_slot[slot, c + 3]
+            s0 += loading * by_slot[slot, c0]
+            s1 += loading * by_slot[slot, c1]
+            s2 += loading * by_slot[slot, c2]
+            s3 += loading * by_slot[slot, c3]
             b0, b1, b2, b3 = weight * o0 - s0, weight * o1 - s1, weight * o2 - s2, weight * o3 - s3
             out[e] += b0 * b0 + b1 * b1 + b2 * b2 + b3 * b3
-        sums[c], sums[c + 1], sums[c + 2], sums[c + 3] = s0, s1, s2, s3
+        sums[c0], sums[c1], sums[c2], sums[c3] = s0, s1, s2, s3
