@@ -112,7 +112,7 @@ def group_sums(codes: Ints, n_groups: int, matrix: Floats) -> Floats:
 def _add_rows(codes: Ints, matrix: Floats, out: Floats) -> None:
     if matrix.shape[1] == 1:
         for i in range(len(codes)):
-            out[codes[i], 0] += matrix[i, 0]
+            out[np.uint64(codes[i]), 0] += matrix[i, 0]
         return
     for i in range(len(codes)):
         source, target = matrix[i], out[codes[i]]

@@ -252,13 +252,16 @@ def _subtract_low_rank(
     slots: Ints, loadings: Floats, matrix: Floats, totals: Floats, out: Floats
 ) -> None:
     n, width = matrix.shape
+    if width == 1:
+        # Rows outermost: neighbours share slots, and a row's several sums can then overlap.
+        for i in range(n):
+            for a in range(slots.shape[1]):
+                totals[np.uint64(slots[i, a]), 0] += loadings[i, a] * matrix[i, 0]
+        for a in range(slots.shape[1]):
+            for i in range(n):
+                out[i, 0] -= loadings[i, a] * totals[np.uint64(slots[i, a]), 0]
+        return
     for a in range(slots.shape[1]):
-        if width == 1:
-            for i in range(n):
-                totals[slots[i, a], 0] += loadings[i, a] * matrix[i, 0]
-            for i in range(n):
-                out[i, 0] -= loadings[i, a] * totals[slots[i, a], 0]
-            continue
         for i in range(n):
             source, target, loading = matrix[i], totals[slots[i, a]], loadings[i, a]
             for c in range(width):

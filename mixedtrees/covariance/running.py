@@ -35,6 +35,6 @@ def slot_totals(form: RunningForm, leaves: Columns) -> Floats:
 
 @compiled
 def _add_loadings(slots: Ints, loadings: Floats, leaf: Ints, out: Floats) -> None:
-    for a in range(slots.shape[1]):
-        for i in range(len(leaf)):
-            out[slots[i, a], leaf[i]] += loadings[i, a]
+    for i in range(len(leaf)):
+        for a in range(slots.shape[1]):
+            out[np.uint64(slots[i, a]), np.uint64(leaf[i])] += loadings[i, a]

@@ -14,9 +14,8 @@ from mixedtrees.ensembles.node import Workspace, best_local_cut, load_node, rank
 from mixedtrees.trees.scores import TIE
 from mixedtrees.trees.tree import ABSENT
 
-# In a node with this many rows, histograms choose this many variables to be scanned exactly.
+# In a node with this many rows, histograms choose the variables that are scanned exactly.
 HISTOGRAM_ROWS = 200
-_SHORTLIST = 2
 # What sorting pure noise gains for each level of a categorical variable, over the scale.
 _GAIN_BY_CHANCE = 2 / math.pi
 
@@ -34,6 +33,8 @@ class Setting(NamedTuple):
         By how much the crossed factors, which the form leaves out, raise each variable's gain.
     least_gain : float
         What a split must gain, over the scale.
+    shortlist : int
+        How many variables the histograms pass on.
     """
 
     diagonal: Floats
@@ -44,6 +45,7 @@ class Setting(NamedTuple):
     min_leaf: int
     max_features: int
     histogram_rows: int
+    shortlist: int
 
 
 class Sapling(NamedTuple):
@@ -93,12 +95,12 @@ def split_level(
         if not information > 0:
             continue
         count = _draw(bins.codes, rows, draws[node - first_node], setting.max_features, variables)
-        if n >= setting.histogram_rows and count > _SHORTLIST:
+        if n >= setting.histogram_rows and count > setting.shortlist:
             fill_histogram(bins, rows, work.dual, work.weights, variables[:count], histogram)
             _prioritise(
                 bins, setting, histogram, n, trace, information, variables[:count], priority
             )
-            count = _SHORTLIST
+            count = setting.shortlist
 
         best, chosen, chosen_shift = setting.least_gain * setting.scale, -1, 0
         cut = (0.0, 0, 0, 0.0, 0.0)
@@ -172,7 +174,7 @@ def _prioritise(
         # A cut between whole groups carries as little information as the node's mean does.
         gain /= 1 - setting.between[variable] * (1 - min(information / trace, 1.0))
         priority[j] = _score(setting, variable, gain, n_rows, levels)
-    for place in range(_SHORTLIST):
+    for place in range(setting.shortlist):
         best = place
         for j in range(place + 1, len(variables)):
             if priority[j] > priority[best] + TIE * abs(priority[best]):

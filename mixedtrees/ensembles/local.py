@@ -26,17 +26,20 @@ _ONE_PARAMETER = 2.0
 
 @dataclass(frozen=True)
 class LocalSearch:
-    """`ridge` shrinks each leaf as that many rows at the mean would."""
+    """`ridge` shrinks each leaf as that many rows at the mean would; `shortlist`: see `Setting`."""
 
     problem: Problem
     bins: Bins
     rules: Rules
     ridge: float = 0.0
+    shortlist: int = 2
 
     def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
         covariance = self.problem.structure.take(rows).at(params)
         linear = self.problem.linear[rows]
-        return LocalGrower(self.bins.take(rows), covariance, linear, scale, self.rules, self.ridge)
+        return LocalGrower(
+            self.bins.take(rows), covariance, linear, scale, self.rules, self.ridge, self.shortlist
+        )
 
 
 class LocalGrower:
@@ -48,6 +51,7 @@ class LocalGrower:
         scale: float,
         rules: Rules,
         ridge: float,
+        shortlist: int,
     ) -> None:
         self._bins, self._covariance, self._rules = bins, covariance, rules
         self._form = covariance.factor.local.form
@@ -61,6 +65,7 @@ class LocalGrower:
             rules.min_leaf,
             rules.max_features or len(bins.codes),
             HISTOGRAM_ROWS,
+            shortlist,
         )
         self._work = workspace(self._form, int(np.diff(bins.first).max()) + 1)
         self._histogram = np.zeros((bins.first[-1], 4))

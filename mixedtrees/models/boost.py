@@ -85,8 +85,9 @@ class BoostModel(EnsembleModel):
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome:
         options = self._options
-        exact, most = options["criterion"] is not None, options["n_trees"]
-        search = self._search(problem, self._rules(reml, stop=True), exact, _RIDGE_ROWS)
+        most, rules = options["n_trees"], self._rules(reml, stop=True)
+        # A variable that one round passes over gets its turn in another, so one scan will do.
+        search = self._search(problem, rules, ridge=_RIDGE_ROWS, shortlist=1)
         start = fit_remainder(problem, 0.0, reml).estimate
         total = None if options["early_stopping"] else most
         with progress_bar("Boosting", "rounds", total, self._progress(quiet)) as bar:

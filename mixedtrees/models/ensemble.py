@@ -1,6 +1,7 @@
 """What the ensemble models share."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -52,10 +53,10 @@ class EnsembleModel(Model[EnsembleResults]):
             max_features=self._max_features(),
         )
 
-    def _search(self, problem: Problem, rules: Rules, exact: bool, ridge: float = 0.0) -> Search:
-        if exact:
+    def _search(self, problem: Problem, rules: Rules, **local: Any) -> Search:
+        if self._options["criterion"]:
             return ExactSearch(problem, Ranks.of(problem.features), rules)
-        return LocalSearch(problem, bin_features(problem.features), rules, ridge)
+        return LocalSearch(problem, bin_features(problem.features), rules, **local)
 
     def _whom(self, shared: frozenset[str]) -> str:
         names = self._problem.structure.names

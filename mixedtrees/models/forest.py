@@ -101,7 +101,7 @@ class ForestModel(EnsembleModel):
         options, names = self._options, problem.structure.names
         sampling, shared = self._sampling(problem)
         rules = self._rules(reml, options["stopping_rule"])
-        search = self._search(problem, rules, options["criterion"] is not None)
+        search = self._search(problem, rules)
         variances = fit_remainder(problem, 0.0, reml).estimate
         notes: tuple[str, ...] = ()
         if isinstance(search, LocalSearch):
