@@ -15,9 +15,10 @@ def select_terms(
     if isinstance(value, str) and value in (every, none):
         return frozenset(names if value == every else ())
     if not isinstance(value, list | tuple | set | frozenset):
+        hint = f" Did you mean {[value]}?" if isinstance(value, str) and value in names else ""
         raise OptionError(
             f"{option} must be {none!r}, {every!r} or a list of random terms out of {names}; "
-            f"got {value!r}.{suggest(value, [none, every, *([name] for name in names)])}"
+            f"got {value!r}.{hint or suggest(value, [none, every])}"
         )
     spellings = {"".join(info.text.split()): info.name for info in encoder.terms}
     chosen = set()

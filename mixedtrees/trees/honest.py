@@ -9,12 +9,15 @@ from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.scaling import independent_columns
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import DataError
+from mixedtrees.trees.features import Features
 from mixedtrees.trees.folds import independent_units
 from mixedtrees.trees.growth import Step, tree_of
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.tree import Tree
 
 _FEWEST_UNITS = 4
+# This many variables are enough to tell units apart; ties go by label.
+_TELLING = 10
 
 
 def checked_units(structure: Structure) -> Ints:
@@ -34,10 +37,21 @@ def checked_units(structure: Structure) -> Ints:
 
 def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """The rows that grow the tree and the rows that estimate it."""
-    units = problem.renumbered(checked_units(problem.structure))
+    units = _by_variables(checked_units(problem.structure), problem.features)
     n_units = int(units.max()) + 1
     grows = (rng.permutation(n_units) < n_units // 2)[units]
     return np.flatnonzero(grows), np.flatnonzero(~grows)
+
+
+def _by_variables(units: Ints, features: Features) -> Ints:
+    """Number the units by the ranks of their variables, not by their labels or their places.
+
+    The response must have no say: with a fixed seed it would tie the halves to each other.
+    """
+    ranks = (np.unique(values, return_inverse=True)[1] for values in features.values[:_TELLING])
+    # Single-precision terms add up exactly, so in any order.
+    marks = [np.bincount(units, np.sqrt(rank + 1.0).astype(np.float32)) for rank in ranks]
+    return np.argsort(np.lexsort(marks))[units]
 
 
 def estimable_tree(steps: Sequence[Step], half: Problem) -> Tree:

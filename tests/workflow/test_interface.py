@@ -1,0 +1,105 @@
+"""The public names, the options' errors, and what importing costs."""
+
+import inspect
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from panels import FORMULA, panel
+
+import mixedtrees as mt
+
+TREE_MODELS = [mt.retco, mt.forest, mt.boost, mt.reem, mt.merf, mt.mrf]
+
+
+@pytest.mark.parametrize("function", TREE_MODELS)
+def test_every_option_is_keyword_only_and_checked(function):
+    data, options = panel(0, 10), list(inspect.signature(function).parameters.values())[2:]
+    for option in options:
+        assert option.kind is option.KEYWORD_ONLY
+        with pytest.raises(mt.MixedTreesError, match=f"(?i){option.name}|nonsense"):
+            function(FORMULA, data, **{option.name: "nonsense"})
+    with pytest.raises(mt.OptionError, match=r"Did you mean 'max_depth'.*min_samples_leaf"):
+        function(FORMULA, data, maxdepth=2)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"criterion": "AIC"}, "'aic', 'cp', 'cvc', 'sse', 'cv'"),
+        ({"target": "g"}, r"Did you mean \['g'\]"),
+        ({"target": ["h"]}, "not a random term"),
+        ({"max_depth": 2.5}, "whole number"),
+        ({"variance": "moments", "weights": np.linspace(1, 2, 100)}, "one random intercept"),
+    ],
+)
+def test_bad_values_are_explained(options, message):
+    with pytest.raises(mt.OptionError, match=message):
+        mt.retco(FORMULA, panel(0, 10), **options)
+
+
+def test_the_wrong_function_for_a_formula():
+    with pytest.raises(mt.FormulaError, match="retco"):
+        mt.lmer(FORMULA, panel(0, 10))
+    with pytest.raises(mt.FormulaError, match="lmer"):
+        mt.retco("y ~ a + (1 | g)", panel(0, 10))
+
+
+def test_a_drawn_seed_is_reported_and_reproduces_the_fit():
+    result = mt.forest(FORMULA, panel(0, 10), n_trees=3).fit()
+    (line,) = (
+        ln for ln in result.summary().as_text().splitlines() if ln.startswith("Random state")
+    )
+    again = mt.forest(FORMULA, panel(0, 10), n_trees=3, random_state=int(line.split()[-1])).fit()
+    assert again.predict().equals(result.predict())
+
+
+def test_a_between_group_effect_is_pointed_out():
+    data = panel(0)
+    confounded = data.assign(y=data["y"] + 3 * data.groupby("g")["truth"].transform("mean"))
+    notes = [
+        "criterion='cp'" in mt.retco(FORMULA, d).fit().summary().as_text()
+        for d in (data, confounded)
+    ]
+    assert notes == [False, True]
+
+
+@pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])
+def test_progress_bars_need_a_watcher_or_a_request(capsys, progress, shown):
+    mt.forest(FORMULA, panel(0, 10), n_trees=3, progress=progress).fit()
+    assert ("3/3" in capsys.readouterr().err) == shown
+
+
+def run_python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_heavy_packages_are_imported_only_when_used():
+    loaded = run_python("import sys, mixedtrees; print(*sys.modules)")
+    assert not {"sklearn", "matplotlib", "statsmodels", "joblib", "tqdm", "distributed"} & set(
+        loaded
+    )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the last fallback needs user ids")
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_compiled_code_is_cached_when_the_package_folder_takes_no_files(tmp_path, home_is_writable):
+    package = tmp_path / "site" / "mixedtrees"
+    shutil.copytree(Path(mt.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in a folder's place stops even root from writing there.
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    (tmp_path / "home").mkdir() if home_is_writable else (tmp_path / "home").touch()
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "XDG_"))}
+    environment |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    code = (
+        "import numpy as np; from mixedtrees.covariance import columns as c;"
+        "c.group_sums(np.arange(2), 2, np.eye(2)); print(len(c._add_rows.stats.cache_hits))"
+    )
+    assert [run_python(code, cwd=package.parent, env=environment) for _ in "12"] == [["0"], ["1"]]
