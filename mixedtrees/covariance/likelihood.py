@@ -92,7 +92,8 @@ class Likelihood:
         if self._on_evaluation:
             self._on_evaluation()
         logdet, gram = self._cross_products(params)
-        p = self.columns.width
+        # Without random terms the solver hands out the same matrix every time.
+        gram, p = gram.copy(), self.columns.width
         # The response's own pivot is the last, and may be zero or, by rounding, negative.
         squares = gram[p, p]
         gram[p, p] = 2 * abs(squares) + 1.0
