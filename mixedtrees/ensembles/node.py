@@ -114,13 +114,18 @@ def rank_levels(codes: Ints, rows: Ints, n_bins: int, work: Workspace) -> int:
     for j in range(len(rows)):
         means[codes[rows[j]]] += work.dual[j]
         weights[codes[rows[j]]] += work.weights[j]
-    count = 0
+    count, largest = 0, 0.0
     for level in range(n_bins):
         work.key_of_bin[level] = n_bins
         if weights[level] > 0:
             means[level] /= weights[level]
+            largest = max(largest, abs(means[level]))
             present[count] = level
             count += 1
+    # Levels with equal means must not be ordered by their rounding errors.
+    if largest > 0:
+        for level in present[:count]:
+            means[level] = np.rint(means[level] / largest / TIE)
     # Shell's sort: numba's own would add seconds to the first fit.
     gap = count
     while gap > 1:

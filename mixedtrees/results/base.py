@@ -225,7 +225,8 @@ class Results(Plots):
             raise UnavailableError(
                 "An ensemble has no hat matrix, so no Cp, AIC or CVc. Use cross_validate()."
             )
-        fit, options = self._training("prediction_error()").outcome.fit, self._record.options
+        training, options = self._training("prediction_error()"), self._record.options
+        fit = training.outcome.fit
         if criterion is None:
             criterion = options.get("criterion", "aic") if folds is None else "cvc"
         chosen = Criterion(
@@ -237,7 +238,8 @@ class Results(Plots):
         if folds is not None:
             if not chosen.leaves_one_out:
                 raise OptionError(f"folds goes with criterion 'cvc' or 'cv'; got {criterion!r}.")
-            fold = _row_folds(folds, len(fit.response), check_seed(random_state))
+            order = training.fitted_problem.canonical_order
+            fold = _row_folds(folds, order, check_seed(random_state))
             return kfold_error(Evaluation(chosen, fit), fold)
         if not chosen.is_exact(fit.covariance.structure):
             warn(
@@ -343,11 +345,12 @@ class Results(Plots):
         write_model(path, self._record, self._statistics)
 
 
-def _row_folds(folds: Any, n: int, seed: int | None) -> np.ndarray:
+def _row_folds(folds: Any, order: np.ndarray, seed: int | None) -> np.ndarray:
+    n = len(order)
     if np.ndim(folds) == 0:
         if check_count("folds", folds, 2) > n:
             raise OptionError(f"folds must be at most the number of rows, {n}; got {folds}.")
-        return np.random.default_rng(seed).permutation(n) % folds
+        return np.random.default_rng(seed).permutation(n)[np.argsort(order)] % folds
     fold = pd.factorize(np.asarray(folds).ravel())[0]
     if len(fold) != n or fold.min() < 0 or fold.max() < 1:
         raise OptionError(f"folds must give each of the {n} rows one of at least two folds.")

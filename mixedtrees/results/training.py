@@ -77,6 +77,12 @@ class Training:
     def design(self) -> Design:
         return self.model._design
 
+    @property
+    def fitted_problem(self) -> Problem:
+        """The rows behind the estimates: of an honest fit, only half."""
+        problem, rows = self.model._problem, self.outcome.rows
+        return problem if rows is None else problem.take(rows)
+
     def likelihood(self, reml: bool) -> Likelihood:
         fit = self.outcome.fit
         return Likelihood(fit.covariance.structure, fit.columns, fit.response, reml)
@@ -104,8 +110,7 @@ class Training:
 
     @cached_property
     def variance_parts(self) -> Floats:
-        fit, rows = self.outcome.fit, self.outcome.rows
-        response = self.model._problem.response[slice(None) if rows is None else rows]
+        fit, response = self.outcome.fit, self.fitted_problem.response
         structure, scale = fit.covariance.structure, fit.estimate.scale
         random = fit.covariance.term_variances(structure.names).mean()
         noise = np.mean(1 / structure.weights)

@@ -9,7 +9,6 @@ from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.scaling import independent_columns
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import DataError
-from mixedtrees.trees.features import Features
 from mixedtrees.trees.folds import independent_units
 from mixedtrees.trees.growth import Step, tree_of
 from mixedtrees.trees.problem import Problem
@@ -37,18 +36,21 @@ def checked_units(structure: Structure) -> Ints:
 
 def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """The rows that grow the tree and the rows that estimate it."""
-    units = _by_variables(checked_units(problem.structure), problem.features)
+    units = _by_variables(checked_units(problem.structure), problem)
     n_units = int(units.max()) + 1
     grows = (rng.permutation(n_units) < n_units // 2)[units]
     return np.flatnonzero(grows), np.flatnonzero(~grows)
 
 
-def _by_variables(units: Ints, features: Features) -> Ints:
+def _by_variables(units: Ints, problem: Problem) -> Ints:
     """Number the units by the ranks of their variables, not by their labels or their places.
 
     The response must have no say: with a fixed seed it would tie the halves to each other.
     """
-    ranks = (np.unique(values, return_inverse=True)[1] for values in features.values[:_TELLING])
+    # Only the first linear column is ranked alike however the basis was rounded.
+    telling = [*problem.linear.T[:1], problem.structure.weights]
+    telling += list(problem.features.values[:_TELLING])
+    ranks = (np.unique(values, return_inverse=True)[1] for values in telling)
     # Single-precision terms add up exactly, so in any order.
     marks = [np.bincount(units, np.sqrt(rank + 1.0).astype(np.float32)) for rank in ranks]
     return np.argsort(np.lexsort(marks))[units]

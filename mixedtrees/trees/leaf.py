@@ -9,6 +9,7 @@ import numpy as np
 from mixedtrees._arrays import Bools, Floats, Ints
 from mixedtrees._jit import compiled
 from mixedtrees.trees.features import Features
+from mixedtrees.trees.scores import TIE
 
 
 class Sequences(NamedTuple):
@@ -140,6 +141,8 @@ def _rank(values: Floats) -> tuple[Ints, Bools]:
 
 def _level_ranks(codes: Ints, dual: Floats, weights: Floats) -> Floats:
     means = np.bincount(codes, dual) / np.bincount(codes, weights)
+    # Levels with equal means keep their own order, whatever the rounding.
+    means = np.round(means / (np.abs(means).max() or 1.0) / TIE)
     ranks = np.argsort(np.argsort(means, kind="stable"))
     return (ranks + 1.0)[codes]
 

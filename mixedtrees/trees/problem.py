@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.layout import cells
 from mixedtrees.covariance.scaling import independent_columns
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.trees.features import Features
@@ -53,17 +54,21 @@ class Problem:
 
     @cached_property
     def canonical_order(self) -> Ints:
+        """The rows sorted by their contents. Only interchangeable rows or groups stay tied."""
         order = np.argsort(self.response)
         if (np.diff(self.response[order]) > 0).all():
             return order
-        ranks = np.unique(self.response, return_inverse=True)[1]
-        # Rows that are alike in all else differ by the company they keep.
-        company = [
-            np.bincount(part.term.codes, np.sqrt(ranks + 1.0).astype(np.float32))[part.term.codes]
-            for part in self.structure.components
-        ]
-        values = [column for part in self.structure.components for column in part.term.values.T]
-        return np.lexsort([*values, *company, *self.features.values, ranks])
+        terms = [part.term for part in self.structure.components]
+        contents = [self.response, *self.features.values, self.structure.weights, *self.linear.T]
+        contents += [column for term in terms for column in term.values.T]
+        kind = _refined(np.zeros(self.n_rows, dtype=np.int64), contents)
+        # Rows that are alike in all else differ by the company they keep. The sums are exact.
+        marks = np.random.default_rng(0).integers(2**26, size=self.n_rows)
+        for _ in terms:
+            kind = _refined(kind, [np.bincount(t.codes, marks[kind])[t.codes] for t in terms])
+        # Of two groups that are copies of each other, one must come first in all its rows.
+        finest_first = sorted(terms, key=lambda term: -term.n_levels)
+        return np.lexsort([*(term.codes for term in finest_first), kind])
 
     def estimable_linear(self) -> list[int]:
         """The linear columns that these rows can tell from each other and from an intercept."""
@@ -74,3 +79,12 @@ class Problem:
 
     def with_linear(self, columns: list[int]) -> Self:
         return replace(self, linear=self.linear.take(np.array(columns, dtype=int), axis=1))
+
+
+def _refined(ranks: Ints, columns: list[Floats]) -> Ints:
+    """Dense ranks whose ties are broken by each of the columns in turn."""
+    for column in columns:
+        if ranks.max() + 1 == len(ranks):
+            break
+        ranks = cells([ranks, np.unique(column, return_inverse=True)[1]])
+    return ranks

@@ -1,12 +1,14 @@
 """What a scan reports of each ordering of a leaf's rows."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from mixedtrees._arrays import Floats
-from mixedtrees.trees.leaf import Leaf, Sequences
+
+if TYPE_CHECKING:
+    from mixedtrees.trees.leaf import Leaf, Sequences
 
 # The columns of a table of scores: the best cut's change of n times the criterion (for AIC, also
 # times the residual variance), its (u'Py)² / u'Pu and its position; the number of cuts tried; and,
@@ -18,10 +20,10 @@ ALIASED = 1e-10
 # Changes this close are equal, and the earlier cut wins whatever the rounding.
 TIE = 1e-9
 
-Scan: TypeAlias = Callable[[Leaf, Sequences], Floats]
+Scan: TypeAlias = Callable[["Leaf", "Sequences"], Floats]
 
 
-def blank_scores(sequences: Sequences) -> Floats:
+def blank_scores(sequences: "Sequences") -> Floats:
     scores = np.zeros((len(sequences.variable), 5))
     scores[:, CHANGE] = np.inf
     return scores
