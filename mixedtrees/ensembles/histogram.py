@@ -5,9 +5,12 @@ import numpy as np
 from mixedtrees._arrays import Floats, Ints
 from mixedtrees._jit import compiled
 from mixedtrees.ensembles.bins import Bins
+from mixedtrees.trees.scores import TIE
 
 # The columns of a histogram.
 DUAL, WEIGHT, COUNT = range(3)
+# A histogram with more bins than this outgrows the cache, so it is filled a variable at a time.
+CACHED_BINS = 16_000
 
 
 @compiled
@@ -17,6 +20,15 @@ def fill_histogram(
     """Sum `dual` and `weights`, which go with `rows`, by bin; right for the `drawn` variables."""
     for variable in drawn:
         histogram[bins.first[variable] : bins.first[variable + 1]] = 0.0
+    if len(histogram) > CACHED_BINS:
+        for variable in drawn:
+            codes, own = bins.codes[variable], histogram[bins.first[variable] :]
+            for j in range(len(rows)):
+                code = codes[np.uint64(rows[j])]
+                own[code, DUAL] += dual[j]
+                own[code, WEIGHT] += weights[j]
+                own[code, COUNT] += 1.0
+        return
     ends, places = bins.row_ends, bins.row_bins
     all_dual = all_weight = 0.0
     for j in range(len(rows)):
@@ -59,13 +71,15 @@ def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int)
 @compiled
 def level_gain(histogram: Floats) -> tuple[float, int]:
     """The gain of parting the levels above the mean from those below, and how many there are."""
-    total = above = weight = 0.0
+    total = above = weight = rounding = 0.0
     present = 0
+    for place in range(len(histogram)):
+        rounding = max(rounding, TIE * abs(histogram[place, DUAL]))
     for place in range(len(histogram)):
         if histogram[place, COUNT] > 0:
             present += 1
             weight += histogram[place, WEIGHT]
-            if histogram[place, DUAL] > 0:
+            if histogram[place, DUAL] > rounding:
                 total += histogram[place, DUAL]
                 above += histogram[place, WEIGHT]
     if not 0 < above < weight:
