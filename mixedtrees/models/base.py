@@ -31,6 +31,14 @@ R = TypeVar("R", bound=Results)
 
 # Below this many rows, matrices are too small to repay the start of BLAS threads.
 _SMALL_ROWS = 1_500
+# Before pandas 3, the caller's later changes to a frame reach a shallow copy of it.
+_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
+
+def _own_copy(weights: Any) -> Any:
+    if isinstance(weights, str | None):
+        return weights
+    return weights.copy() if isinstance(weights, pd.Series) else np.array(weights, subok=True)
 
 
 class Model(ABC, Generic[R]):
@@ -54,13 +62,12 @@ class Model(ABC, Generic[R]):
     ) -> None:
         self._options = checked_options(options, self._optional)
         self._check_formula(formula)
-        self._frame: pd.DataFrame = as_frame(data).copy(deep=False)
-        self._weights, self._missing = weights, missing
+        self._frame: pd.DataFrame = as_frame(data).copy(deep=not _COPIES_ON_WRITE)
         context = ChainMap(dict(context or {}), caller_context())  # type: ignore[arg-type]
         design, self._encoder = build_design(
             formula, self._frame, weights=weights, missing=missing, context=context
         )
-        self._design = design
+        self._design, self._weights, self._missing = design, _own_copy(weights), missing
         self._borrowed = Borrowed.of(formula, context, self._frame.columns)
         self._basis = LinearBasis.of(design.linear, design.weights, self._encoder.has_tree)
         self._problem = Problem(
