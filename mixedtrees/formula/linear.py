@@ -1,5 +1,6 @@
 """Learning the linear part: its columns, within the size limit and of full rank."""
 
+import re
 from collections import Counter
 from itertools import compress
 
@@ -14,6 +15,7 @@ from mixedtrees.formula.rank import independent_columns
 from mixedtrees.formula.training import Training
 
 _NAMES_LISTED = 8
+_TREE_COEFFICIENT = re.compile(r"Intercept|leaf_\d+")
 
 
 def learn_linear(
@@ -45,6 +47,12 @@ def learn_linear(
     ]
     if aliased := [column.name for column in compress(columns, ~kept)] + single_level:
         _report_aliased(aliased, training)
+    for column in compress(columns, kept):
+        if has_tree and _TREE_COEFFICIENT.fullmatch(column.name):
+            raise FormulaError(
+                f"The linear column {column.name!r} has a name that the trees' own coefficients "
+                f"take; rename it, or write I({column.name})."
+            )
     if kept.all():
         return columns, matrix
     return tuple(compress(columns, kept)), matrix.compress(kept, axis=1)

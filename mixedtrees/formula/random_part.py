@@ -125,6 +125,11 @@ class _RandomPart:
             if info.grouping is grouping and not info.is_kernel
             for column in info.values
         )
+        if any(column.parts and column.name == "Intercept" for column in columns):
+            raise span.error(
+                "A column named 'Intercept' would be taken for the random intercept, which is "
+                "written 1; rename it, or write I(Intercept)."
+            )
         names = [column.name for column in columns]
         for position, name in enumerate(names):
             if name in names[:position]:
