@@ -1,0 +1,165 @@
+"""Table 2 of the paper, and the remedies for the cases that our defaults lose."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from data_sets import DATA_SETS, DataSet
+from markdown_tables import comparison, difference_rows, levels, published_row, table
+from methods import (
+    CONSTANT,
+    DEFAULT,
+    GLS_LEAF,
+    MAIN_PAIRS,
+    PAPER,
+    SKLEARN,
+    cart,
+    constant,
+    mixed,
+    paper_forests,
+    paper_tree,
+    paper_trees,
+    scikit,
+    scikit_forest,
+    tree_limits,
+    with_group_means,
+    with_linear_term,
+)
+from sklearn.ensemble import BaggingRegressor
+from sklearn.tree import DecisionTreeRegressor
+from study import Method, Runner, Setting
+
+import mixedtrees as mt
+
+SPLITS = 20
+WITH_AXES = "scikit-learn with place or time"
+FIXED_SLOPE, CP, GROUP_MEANS = "with a fixed slope", 'criterion="cp"', "with group means"
+SMALL_LEAVES, UNPRUNED = "min_samples_leaf=3", "min_samples_leaf=3, prune=None"
+LARGER_SAMPLES = "sample_fraction=0.8, max_features=None"
+HALVES, SKLEARN_DEFAULT = "scikit-learn's trees on halves", "scikit-learn, no options"
+
+Methods = dict[str, Method]
+
+
+def _scores(
+    runner: Runner, name: str, methods: Callable[[Runner, DataSet, int], Methods]
+) -> pd.DataFrame:
+    settings = []
+    for data_set in DATA_SETS:
+        frame = data_set.read(runner.data_folder)
+        settings.append(
+            Setting(
+                data_set.name,
+                data_set.splitter(frame, runner.quick),
+                methods(runner, data_set, len(data_set.variables(frame))),
+                runner.size(SPLITS, 1) if data_set.train_groups else 1,
+            )
+        )
+    return runner.scores(name, settings)
+
+
+def _has_slope(data_set: DataSet) -> bool:
+    return len(data_set.axes) == 1
+
+
+def _tree_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
+    depth = runner.size(data_set.depth, 1)
+    default_but = partial(mixed, mt.retco, max_depth=runner.size(5, 1))
+    default = default_but()
+    methods = {
+        **paper_trees(data_set.criterion, depth),
+        DEFAULT: default,
+        CP: default_but(criterion="cp"),
+        SMALL_LEAVES: default_but(min_samples_leaf=3),
+        UNPRUNED: paper_tree("aic", depth),
+    }
+    if data_set.axes:
+        methods[WITH_AXES] = cart(depth, also=data_set.axes)
+    if _has_slope(data_set):
+        methods[FIXED_SLOPE] = with_linear_term(default, *data_set.axes)
+    if data_set.name in ("fifa", "korea", "parkinsons", "wages"):
+        methods[GROUP_MEANS] = with_group_means(default)
+    return methods
+
+
+def _forest_options(n_trees: int, depth: int, n_variables: int) -> dict[str, Any]:
+    return {"n_trees": n_trees, "max_features": round(math.log2(n_variables)), **tree_limits(depth)}
+
+
+def _forest_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
+    ours, theirs = runner.size(200, 4), runner.size(100, 4)
+    default = mixed(mt.forest, n_trees=ours)
+    options = _forest_options(runner.size(data_set.n_trees, 4), data_set.depth, n_variables)
+    methods = {
+        DEFAULT: default,
+        SKLEARN: scikit_forest(**options),
+        SKLEARN_DEFAULT: scikit_forest(theirs),
+        CONSTANT: constant,
+        LARGER_SAMPLES: mixed(mt.forest, n_trees=ours, sample_fraction=0.8, max_features=None),
+    }
+    if data_set.axes:
+        methods[WITH_AXES] = scikit_forest(theirs, also=data_set.axes)
+    if _has_slope(data_set):
+        methods[FIXED_SLOPE] = with_linear_term(default, *data_set.axes)
+    if data_set.name == "fifa":
+        methods[HALVES] = scikit(
+            BaggingRegressor(DecisionTreeRegressor(), theirs, max_samples=0.5, bootstrap=False)
+        )
+    return methods
+
+
+def _exact_forest_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
+    # Fewer trees than the paper's: exact ones are slow, most of all with one kernel over all rows.
+    n_trees = 10 if data_set.name == "housing" else 30
+    options = _forest_options(runner.size(n_trees, 2), runner.size(data_set.depth, 1), n_variables)
+    return paper_forests(data_set.criterion, **options)
+
+
+def real_trees(runner: Runner) -> Iterator[str]:
+    scores = _scores(runner, "real_trees", _tree_methods)
+    published = published_row([data_set.published_tree for data_set in DATA_SETS])
+    rows = difference_rows(scores, [*MAIN_PAIRS, (DEFAULT, WITH_AXES)])
+    yield comparison("Table 2, trees", scores, [published, *rows])
+    methods = [PAPER, DEFAULT, FIXED_SLOPE, GLS_LEAF, SKLEARN, CONSTANT]
+    yield levels("Trees: mean squared error", scores, methods)
+    yield levels("Trees: leaves", scores, [PAPER, DEFAULT, SKLEARN], "leaves")
+    pairs = [(remedy, DEFAULT) for remedy in (FIXED_SLOPE, CP, SMALL_LEAVES, UNPRUNED, GROUP_MEANS)]
+    rows = difference_rows(scores, [*pairs, (FIXED_SLOPE, WITH_AXES)])
+    yield comparison("Trees: remedies", scores, rows)
+
+
+def korea_slopes(runner: Runner) -> Iterator[str]:
+    (korea,) = (data_set for data_set in DATA_SETS if data_set.name == "korea")
+    train = korea.splitter(korea.read(runner.data_folder), runner.quick)(0).train
+    values = train[["present_tmin", korea.response]]
+    daily = values.groupby(train[korea.group]).transform("mean")
+    covariances = [part.cov().to_numpy() for part in (values - daily, daily)]
+    slopes = [f"{each[0, 1] / each[0, 0]:.2f}" for each in covariances]
+    title = "korea: slope of the day's maximum on its minimum"
+    yield table(title, ["Within days", "Between days"], [slopes])
+
+
+def real_forests(runner: Runner) -> Iterator[str]:
+    scores = _scores(runner, "real_forests", _forest_methods)
+    baselines = (SKLEARN, SKLEARN_DEFAULT, WITH_AXES, CONSTANT)
+    rows = difference_rows(scores, [(DEFAULT, baseline) for baseline in baselines])
+    yield comparison("Table 2, default forests", scores, rows)
+    pairs = [
+        (HALVES, SKLEARN_DEFAULT),
+        (LARGER_SAMPLES, SKLEARN_DEFAULT),
+        (LARGER_SAMPLES, DEFAULT),
+        (FIXED_SLOPE, DEFAULT),
+        (FIXED_SLOPE, WITH_AXES),
+    ]
+    yield comparison("Forests: remedies", scores, difference_rows(scores, pairs))
+
+
+def real_exact_forests(runner: Runner) -> Iterator[str]:
+    exact = _scores(runner, "real_exact_forests", _exact_forest_methods)
+    fast = _scores(runner, "real_forests", _forest_methods)
+    scores = pd.concat([exact, fast[fast["method"] == DEFAULT]])
+    published = published_row([data_set.published_forest for data_set in DATA_SETS])
+    rows = difference_rows(scores, MAIN_PAIRS[:4])
+    yield comparison("Table 2, the paper's forests", scores, [published, *rows])
