@@ -41,6 +41,9 @@ def table(title, baseline, models, target, n_splits):
         ratios.append(np.array(errors) / base)
         print_row(dataset.item + " *" * (dataset in DEVELOPMENT), *per_cent(ratios[-1]))
     print_row("Geometric mean", *per_cent(np.exp(np.log(ratios).mean(axis=0))))
+    print_row(
+        "The same, unstarred", *per_cent(np.exp(np.log(ratios[len(DEVELOPMENT) :]).mean(axis=0)))
+    )
     print_row("Median", *per_cent(np.median(ratios, axis=0)))
 
 
@@ -59,12 +62,17 @@ def main():
         return lambda *where: cached(name, *where)
 
     if "trees" in arguments.parts:
-        models = {"retco": ours(mt.retco), "retco, Cp": ours(mt.retco, criterion="cp")}
+        models = {
+            "retco": ours(mt.retco),
+            "temper=False": ours(mt.retco, temper=False),
+            "Cp": ours(mt.retco, criterion="cp"),
+        }
         table("New groups, against tuned CART", peer("tuned_cart"), models, "new", 5)
     if "forests" in arguments.parts:
         models = {
             "forest": ours(mt.forest),
             "boost": ours(mt.boost),
+            "boost, temper=True": ours(mt.boost, temper=True),
             "merf package": peer("merf_package"),
         }
         for target, whom in ("new", "New"), ("same", "Known"):

@@ -103,7 +103,8 @@ def main():
     if not arguments.skip_gpboost:
         theirs, error = seconds(lambda: gpboost_error(*folds[0]))
         print(
-            f"\nGPBoost on fold 1: MSE {error:.4f} in {theirs:.0f} s; boost takes {ours / theirs:.3f} of that."
+            f"\nGPBoost on fold 1: MSE {error:.4f} in {theirs:.0f} s; "
+            f"boost takes {ours / theirs:.3f} of that."
         )
 
 

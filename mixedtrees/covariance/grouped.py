@@ -82,10 +82,10 @@ class GroupedEffect:
         """The parameters with numerical zeros made exact."""
         return np.where(np.abs(params) < ZERO_SD, 0.0, params)
 
-    def tempered(self, params: Floats) -> Floats:
-        """The parameters, changed if need be so that a group's mean keeps a tenth of its weight."""
+    def tempered(self, params: Floats, ratio: float) -> Floats:
+        """The parameters with no SD above `ratio` standard errors of a typical group's effect."""
         axes, sds, _ = np.linalg.svd(self.root(params))
-        largest = 3 * self.resolution
+        largest = ratio * self.resolution
         return params if sds.max() <= largest else self.params_for_root(axes * sds.clip(0, largest))
 
     def growth(self, old: Floats, new: Floats) -> float:

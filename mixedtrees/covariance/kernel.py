@@ -120,11 +120,12 @@ class KernelEffect:
     def snapped(self, params: Floats) -> Floats:
         return np.r_[0.0, params[1:]] if self.is_singular(params) else params
 
-    def tempered(self, params: Floats) -> Floats:
-        """The parameters, changed if need be so that the process is no stronger than the noise."""
-        if self.relative_sd(params) <= self.unit:
+    def tempered(self, params: Floats, ratio: float) -> Floats:
+        """As for a bar term, with a row taken to have about nine close neighbours."""
+        largest = ratio * self.unit / 3
+        if self.relative_sd(params) <= largest:
             return params
-        return self.params_for(self.unit, self.ranges(params))
+        return self.params_for(largest, self.ranges(params))
 
     def growth(self, old: Floats, new: Floats) -> float:
         """A factor by which the old covariance exceeds the new one; none is known in general."""

@@ -75,11 +75,11 @@ class Structure:
         parts = tuple(part for part in self.components if part.term.name in names)
         return self if len(parts) == len(self.components) else type(self)(parts, self.weights)
 
-    def tempered(self, params: Floats, names: Collection[str]) -> Floats:
+    def tempered(self, params: Floats, names: Collection[str], ratio: float) -> Floats:
         """Parameters at which the named terms are weak enough for group means to count."""
         out = params.copy()
         for part in self.only(names).components:
-            out[part.span] = part.effect.tempered(params[part.span])
+            out[part.span] = part.effect.tempered(params[part.span], ratio)
         return out
 
     def growth(self, old: Floats, new: Floats) -> float:

@@ -16,6 +16,7 @@ from mixedtrees.covariance.structure import Covariance, Structure
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.ensembles.growers import Search
 from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tempering import ENSEMBLE_TEMPER
 from mixedtrees.trees.tree import Tree
 
 # In rounds times the learning rate: the first refit of the variances, and the least patience.
@@ -32,6 +33,11 @@ class Plan:
     rate: float
     reml: bool
     on_round: Callable[[], object]
+    tempered: frozenset[str] = frozenset()
+
+    def steering(self, variances: Estimate) -> Floats:
+        """The parameters that trees are grown and judged at."""
+        return self.problem.structure.tempered(variances.params, self.tempered, ENSEMBLE_TEMPER)
 
     def refits_after(self, rounds: int) -> bool:
         """The residuals change ever more slowly, so the gaps between refits double."""
@@ -66,8 +72,9 @@ class _Booster:
         self.explained = np.zeros(len(held))
 
     def use(self, variances: Estimate) -> None:
-        self.covariance = self._structure.at(variances.params)
-        self._grower = self._plan.search.on(self.rows, variances.params, variances.scale)
+        params = self._plan.steering(variances)
+        self.covariance = self._structure.at(params)
+        self._grower = self._plan.search.on(self.rows, params, variances.scale)
         self._linear = LeafSolver(self.covariance, self._plan.problem.linear[self.rows])
 
     def add_tree(self) -> tuple[Tree, Floats]:
@@ -126,7 +133,7 @@ def validate(
     while rounds < most_rounds and not stopped:
         if rounds in schedule:
             variances = schedule[rounds]
-            whole = structure.at(variances.params)
+            whole = structure.at(plan.steering(variances))
             for booster in boosters:
                 booster.use(variances)
             residuals, loss = measure()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,17 @@ from mixedtrees.ensembles import boosting
 from mixedtrees.ensembles.remainder import fit_remainder, remainder_at
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensemble import EnsembleModel
+from mixedtrees.results.diagnosis import between_group_notes
 from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.folds import assign_folds
 from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tempering import (
+    ENSEMBLE_TEMPER,
+    ENSEMBLE_WORTHWHILE,
+    TEMPERED_NOTE,
+    can_temper,
+)
 
 _FOLDS = 5
 # Folds are held out in turn until they have this many rows and groups between them.
@@ -42,6 +50,7 @@ def boost(
     criterion: str | None = None,
     target: str | Sequence[str] = "new",
     early_stopping: bool = True,
+    temper: bool = False,
     random_state: Any = None,
     progress: bool | None = None,
 ) -> Model[EnsembleResults]:
@@ -66,6 +75,9 @@ def boost(
     early_stopping : bool
         Choose the number of rounds, and estimate the variances, on held-out data; then boost that
         many rounds on all rows.
+    temper : bool
+        With `early_stopping` and the histogram search, also boost as if the groups were less
+        alike, and keep that if it predicts new groups clearly better. Known groups pay for it.
     random_state : int, numpy.random.Generator or None
     progress : bool, optional
         By default a long fit shows a bar on a terminal or in a notebook.
@@ -96,9 +108,16 @@ class BoostModel(EnsembleModel):
                 ensemble, explained = boosting.boost(plan, most, {0: start}, True, rng)
                 fit = fit_remainder(problem, explained, reml, start.params)
                 return self._outcome(ensemble, fit, None, self._shared, (_IN_SAMPLE,))
-            found = boosting.validate(
-                plan, self._folds(problem, rng), start, most, self._shared, rng
-            )
+            folds, new = self._folds(problem, rng), problem.structure.names - self._shared
+            found = boosting.validate(plan, folds, start, most, self._shared, rng)
+            wanted = options["temper"] and not options["criterion"]
+            if wanted and can_temper(
+                problem.structure, found.variances.params, new, ENSEMBLE_TEMPER
+            ):
+                weaker = replace(plan, tempered=new)
+                rival = boosting.validate(weaker, folds, start, most, self._shared, rng)
+                if rival.error < (1 - ENSEMBLE_WORTHWHILE) * found.error:
+                    plan, found = weaker, rival
             ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
 
         notes: tuple[str, ...] = (
@@ -107,6 +126,10 @@ class BoostModel(EnsembleModel):
         if not found.stopped:
             notes += (f"Boosting reached n_trees={most:,} before it stopped improving; try more.",)
         fit = remainder_at(problem, explained, reml, found.variances)
+        if plan.tempered:
+            notes += (TEMPERED_NOTE,)
+        elif not (options["temper"] or self._shared or quiet):
+            notes += tuple(between_group_notes(self._encoder, problem.response, fit, "temper=True"))
         return self._outcome(ensemble, fit, found.error, self._shared, notes)
 
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:

@@ -20,17 +20,17 @@ from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.folds import holdout_units
 from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tempering import (
+    ENSEMBLE_TEMPER,
+    ENSEMBLE_WORTHWHILE,
+    TEMPERED_NOTE,
+    can_temper,
+)
 
 _PILOT_TREES = 12
 # Under sample_by="both": the share of the groups that a tree keeps, if there are enough.
 _GROUP_SHARE = 0.8
 _FEWEST_GROUPS = 10
-# With fewer groups, their out-of-bag errors cannot tell two pilots apart.
-_GROUPS_TO_COMPARE = 20
-_TEMPERED = (
-    "The trees were grown as if the groups were less alike, which predicted new groups clearly "
-    "better out of bag. For known groups, use target='same'."
-)
 
 
 @strict_keywords
@@ -49,6 +49,7 @@ def forest(
     sample_by: str = "both",
     sample_fraction: float = 0.5,
     stopping_rule: bool = True,
+    temper: bool = True,
     random_state: Any = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -77,6 +78,9 @@ def forest(
         The share of all rows that a tree sees.
     stopping_rule : bool
         Split only where the criterion falls.
+    temper : bool
+        Let the fast search grow trees as if the groups were less alike, if a pilot shows that
+        they then predict new groups clearly better.
     random_state : int, numpy.random.Generator or None
         The same value gives the same forest at any `n_jobs`.
     n_jobs : int, optional
@@ -139,16 +143,17 @@ class ForestModel(EnsembleModel):
 
         full = residuals(start)
         structure, variances = problem.structure, full.estimate
-        weaker = replace(
-            variances, params=structure.tempered(variances.params, structure.names - self._shared)
-        )
-        comparable = sampling.n_groups >= _GROUPS_TO_COMPARE
-        if comparable and not np.array_equal(weaker.params, variances.params):
+        new = structure.names - self._shared
+        wanted = self._options["temper"] and by_groups
+        if wanted and can_temper(structure, variances.params, new, ENSEMBLE_TEMPER):
+            weaker = replace(
+                variances, params=structure.tempered(variances.params, new, ENSEMBLE_TEMPER)
+            )
             errors = (
                 structure.weights * fit.marginal_residual**2 for fit in (full, residuals(weaker))
             )
             if _clearly_lower(*(np.bincount(sampling.groups, each) for each in errors)):
-                return weaker, (_TEMPERED,)
+                return weaker, (TEMPERED_NOTE,)
         return variances, ()
 
     def _sampling(self, problem: Problem) -> tuple[Sampling, frozenset[str]]:
@@ -167,6 +172,8 @@ class ForestModel(EnsembleModel):
 
 
 def _clearly_lower(errors: Floats, other: Floats) -> bool:
-    """Whether the groups' `other` errors are lower by a tenth, and by a standard error."""
+    """Whether the `other` errors are lower by a worthwhile share, and by a standard error."""
     saved = errors - other
-    return bool(saved.mean() > max(0.1 * errors.mean(), saved.std() / np.sqrt(len(saved))))
+    return bool(
+        saved.mean() > max(ENSEMBLE_WORTHWHILE * errors.mean(), saved.std() / np.sqrt(len(saved)))
+    )

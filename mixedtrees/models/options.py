@@ -43,6 +43,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "sample_by": partial(check_choice, valid=("both", "rows", "groups")),
     "sample_fraction": partial(check_fraction, allow_one=True),
     "stopping_rule": check_flag,
+    "temper": check_flag,
     "early_stopping": check_flag,
     # A target can be checked only against a formula.
     "target": lambda _, value: value,

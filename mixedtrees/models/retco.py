@@ -12,6 +12,7 @@ from mixedtrees._options import (
 from mixedtrees._progress import progress_bar
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.posterior import Posterior
+from mixedtrees.covariance.projection import Projection
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted.predictor import Predictor
 from mixedtrees.models.base import Model
@@ -19,12 +20,15 @@ from mixedtrees.results.diagnosis import between_group_notes
 from mixedtrees.results.training import Growth, Outcome
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.trees import honest as honesty
+from mixedtrees.trees import tempering
 from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.folds import independent_units
-from mixedtrees.trees.growth import Grower, Rules, fit_columns, tree_of
+from mixedtrees.trees.growth import Grower, Rules, fit_columns
+from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.pruning import prune_by_charge, prune_by_cv
 from mixedtrees.trees.search import EXACT_ROWS, screens
+from mixedtrees.trees.tempering import TEMPERED_NOTE
 
 
 @strict_keywords
@@ -43,6 +47,7 @@ def retco(
     refit: str = "split",
     variance: str = "likelihood",
     honest: bool = False,
+    temper: bool = True,
     random_state: Any = None,
     progress: bool | None = None,
 ) -> Model[TreeResults]:
@@ -75,6 +80,10 @@ def retco(
         ``"moments"`` is the paper's closed form, for one random intercept.
     honest : bool
         Grow on half of the groups and estimate on the other half, for valid intervals and tests.
+    temper : bool
+        If an AIC tree for new groups leaves differences between groups that the variables clearly
+        explain, search again as if the groups were less alike, and keep the better tree. Never
+        with ``prune=None``, which is always the paper's algorithm.
     random_state : int, numpy.random.Generator or None
         Draws the halves of `honest` and the folds of ``prune="cv"``.
     progress : bool, optional
@@ -95,6 +104,16 @@ class RetcoModel(Model[TreeResults]):
     @property
     def _draws_at_random(self) -> bool:
         return self._options["honest"] or self._options["prune"] == "cv"
+
+    @property
+    def _is_aic_for_new_groups(self) -> bool:
+        return self._options["criterion"] == "aic" and not self._shared
+
+    @property
+    def _may_temper(self) -> bool:
+        options = self._options
+        wanted = options["temper"] and options["prune"] and options["refit"] == "split"
+        return bool(wanted) and self._is_aic_for_new_groups
 
     def _check_data(self) -> None:
         encoder, design = self._encoder, self._design
@@ -133,22 +152,38 @@ class RetcoModel(Model[TreeResults]):
         with progress_bar("Growing", "evaluations", None, self._progress(quiet)) as bar:
             if self._options["honest"]:
                 return self._estimate_honestly(problem, rules, rng, bar.update)
-            growth, notes = self._grow(problem, rules, rng, bar.update)
-            kept = growth.steps[: growth.n_kept]
-            tree = tree_of(kept)
-            columns = Columns(tree.apply(problem.features), tree.n_leaves, problem.linear)
-            start = kept[-1].params if kept else growth.root_params
-            fit = fit_columns(problem, columns, rules, start, on_evaluation=bar.update)
-        if rules.criterion.name == "aic" and not self._shared and not quiet:
-            notes += tuple(between_group_notes(self._encoder, fit))
-        return Outcome(Predictor.of(fit, tree), fit, growth=growth, notes=notes)
+            growth, fit, notes = self._grow(problem, rules, rng, bar.update)
+        if self._is_aic_for_new_groups and TEMPERED_NOTE not in notes and not quiet:
+            notes += tuple(
+                between_group_notes(self._encoder, problem.response, fit, "criterion='cp'")
+            )
+        return Outcome(Predictor.of(fit, growth.tree), fit, growth=growth, notes=notes)
 
     def _grow(
         self, problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
-    ) -> tuple[Growth, tuple[str, ...]]:
-        grower = Grower(problem, rules, on_evaluation=tick)
-        root = grower.fit.estimate
-        screened = not rules.refit_candidates and screens(Evaluation(rules.criterion, grower.fit))
+    ) -> tuple[Growth, Projection, tuple[str, ...]]:
+        """The pruned growth, its fit, and notes on them."""
+        root = Leaf.root(problem.features)
+        growth, fit = self._grow_once(problem, rules, root, rng, tick)
+        if self._may_temper and tempering.leaves_structure_between_groups(
+            problem, fit, rules, root
+        ):
+            rival = self._grow_once(problem, replace(rules, tempered=True), root, rng, tick)
+            bar = (1 - tempering.WORTHWHILE) * tempering.marginal_error(fit)
+            if tempering.marginal_error(rival[1]) < bar:
+                return *rival, (TEMPERED_NOTE, *_growth_notes(*rival, rules))
+        return growth, fit, tuple(_growth_notes(growth, fit, rules))
+
+    def _grow_once(
+        self,
+        problem: Problem,
+        rules: Rules,
+        root: Leaf,
+        rng: np.random.Generator,
+        tick: Callable[[], object],
+    ) -> tuple[Growth, Projection]:
+        grower = Grower(problem, rules, on_evaluation=tick, root=root)
+        first = grower.fit.estimate
         steps = tuple(grower)
         match self._options["prune"]:
             case "search":
@@ -157,15 +192,17 @@ class RetcoModel(Model[TreeResults]):
                 n_kept = prune_by_cv(problem, rules, len(steps), rng, tick)
             case _:
                 n_kept = len(steps)
-        growth = Growth(problem, rules.criterion, root.params, root.scale, steps, n_kept)
-        return growth, tuple(_growth_notes(growth, rules, screened))
+        growth = Growth(problem, rules.criterion, first.params, first.scale, steps, n_kept)
+        columns = Columns(growth.tree.apply(problem.features), n_kept + 1, problem.linear)
+        start = steps[n_kept - 1].params if n_kept else first.params
+        return growth, fit_columns(problem, columns, rules, start, on_evaluation=tick)
 
     def _estimate_honestly(
         self, problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
     ) -> Outcome:
         growing, estimating = honesty.halves(problem, rng)
         first, second = problem.take(growing), problem.take(estimating)
-        growth, notes = self._grow(first.with_linear(first.estimable_linear()), rules, rng, tick)
+        growth, _, notes = self._grow(first.with_linear(first.estimable_linear()), rules, rng, tick)
         tree = honesty.estimable_tree(growth.steps[: growth.n_kept], second)
         columns = Columns(tree.apply(problem.features), tree.n_leaves, problem.linear)
         fit = fit_columns(second, columns.take(estimating), rules, on_evaluation=tick)
@@ -188,7 +225,7 @@ class RetcoModel(Model[TreeResults]):
         return Outcome(predictor, fit, estimating, growth, notes=notes)
 
 
-def _growth_notes(growth: Growth, rules: Rules, screened: bool) -> Iterator[str]:
+def _growth_notes(growth: Growth, fit: Projection, rules: Rules) -> Iterator[str]:
     if not growth.n_kept and rules.max_depth != 0 and rules.max_leaves != 1:
         reason = (
             "gained more than chance would"
@@ -196,7 +233,7 @@ def _growth_notes(growth: Growth, rules: Rules, screened: bool) -> Iterator[str]
             else "was allowed and lowered the criterion"
         )
         yield f"No split {reason}, so the tree is a single leaf."
-    if screened:
+    if not rules.refit_candidates and screens(Evaluation(rules.criterion, fit)):
         yield (
             f"Above {EXACT_ROWS:,} rows this search is screened: an approximation shortlists the "
             "cuts, and only those are scored exactly."

@@ -76,7 +76,7 @@ def _check_same_rows(one: Training, other: Training) -> None:
     if first.shape == second.shape and np.array_equal(_sorted(first), _sorted(second)):
         return
     if one.outcome.rows is not None or other.outcome.rows is not None:
-        remedy = "Honest fits are estimated on half of the rows; give all one tree() and random_state."
+        remedy = "Honest fits use half of the rows; give them the same variables and random_state."
     elif len(first) == len(second):
         remedy = "Their responses or weights differ."
     else:

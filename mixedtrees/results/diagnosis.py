@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mixedtrees._arrays import Floats
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.formula import Encoder
 
@@ -13,9 +14,11 @@ _CLEARLY = 3.5
 _COSTLY = 0.05
 
 
-def between_group_notes(encoder: Encoder, fit: Projection) -> Iterator[str]:
+def between_group_notes(
+    encoder: Encoder, response: Floats, fit: Projection, remedy: str
+) -> Iterator[str]:
     """Compare each factor's mean predictions with its mean residuals, as Hausman's test does."""
-    response, residual = fit.response, fit.marginal_residual
+    residual = fit.marginal_residual
     parts = zip(encoder.terms, fit.covariance.structure.components, strict=True)
     for factor, codes in {
         info.factor: part.term.codes for info, part in parts if info.factor
@@ -33,6 +36,6 @@ def between_group_notes(encoder: Encoder, fit: Projection) -> Iterator[str]:
             yield (
                 f"The effects of {factor} correlate with its mean predictions (r = {r:.2f}): some "
                 "variable acts differently between groups than within them, and GLS follows the "
-                "effect within. For new groups, criterion='cp' may predict better; "
+                f"effect within. For new groups, {remedy} may predict better; "
                 "cross_validate() can tell."
             )

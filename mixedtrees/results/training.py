@@ -17,6 +17,7 @@ from mixedtrees.formula import Design
 from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.growth import Step, tree_of
 from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Growth:
     root_scale: float
     steps: tuple[Step, ...]
     n_kept: int
+
+    @property
+    def tree(self) -> Tree:
+        return tree_of(self.steps[: self.n_kept])
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,8 @@ from mixedtrees.trees.tree import Split, Tree
 
 # A gain below this is rounding error in a leaf that is already pure.
 NO_GAIN = 1e-10
+# In a tempered search a group's effect varies as much as its standard error, and no more.
+TREE_TEMPER = 1.0
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Rules:
         Whether the path is to be pruned by its search charges.
     max_features : int or None
         How many variables each leaf draws to choose among, if not all.
+    tempered : bool
+        Search as if the groups were less alike; see `mixedtrees.trees.tempering`.
     """
 
     criterion: Criterion
@@ -44,6 +48,7 @@ class Rules:
     stop: bool = True
     charged: bool = False
     max_features: int | None = None
+    tempered: bool = False
 
     def opened(self, leaves: list[Leaf], rng: np.random.Generator | None) -> list[Leaf]:
         """Those of some new leaves that may be split, each with its variables drawn."""
@@ -103,6 +108,15 @@ def fit_columns(
     return Projection.of(likelihood, likelihood.maximise(start, tolerance))
 
 
+def gain_under(truth: Projection, searched: Projection, rows: Ints) -> float:
+    """The squared z statistic of one fit's contrast for `rows`, at another fit's variances."""
+    indicator = np.zeros((len(searched.dual), 1))
+    indicator[rows] = 1.0
+    contrast = searched.apply(indicator)
+    spread = Criterion("aic", frozenset()).unshared(truth.covariance, contrast)
+    return float(searched.dual[rows].sum() ** 2 / np.sum(contrast * spread) / truth.estimate.scale)
+
+
 class Grower:
     """Holds a tree while it grows; iterating makes one split at a time.
 
@@ -110,6 +124,8 @@ class Grower:
     ----------
     fit : Projection
         The fit after the latest split. Leaf columns are in the order they were made.
+    searched : Projection
+        The fit that cuts are scored against: `fit` itself, unless the search is tempered.
     """
 
     def __init__(
@@ -119,26 +135,27 @@ class Grower:
         rng: np.random.Generator | None = None,
         on_evaluation: Callable[[], object] | None = None,
         start: Floats | None = None,
+        root: Leaf | None = None,
     ) -> None:
         self._problem, self._rules, self._rng = problem, rules, rng
         self._on_evaluation = on_evaluation
         # On large data a split moves the variances little, and one Newton step follows them.
         self._tolerance = 1e-3 if problem.n_rows <= EXACT_ROWS else 0.05
-        self.fit = self._fit(Columns.with_intercept(problem.linear), start)
-        self._open = rules.opened([Leaf.root(problem.features)], rng)
+        self._adopt(self._fit(Columns.with_intercept(problem.linear), start))
+        self._open = rules.opened([root or Leaf.root(problem.features)], rng)
 
     def __iter__(self) -> Iterator[Step]:
         rules = self._rules
         refit = self._refit if rules.refit_candidates else None
-        bounds = None if refit else bounds_for(Evaluation(rules.criterion, self.fit))
+        bounds = None if refit else bounds_for(Evaluation(rules.criterion, self.searched))
         while self._has_room():
-            evaluation = Evaluation(rules.criterion, self.fit)
+            evaluation = Evaluation(rules.criterion, self.searched)
             cut = best_cut(evaluation, self._open, rules.min_leaf, rules.charged, refit, bounds)
             if cut is None or cut.gain < NO_GAIN or (rules.stop and cut.change >= 0):
                 return
             step = self._split(cut)
             if bounds and self._open:
-                bounds.loosen(evaluation.fit, self.fit, cut.leaf.column)
+                bounds.loosen(evaluation.fit, self.searched, cut.leaf.column)
             yield step
 
     def _has_room(self) -> bool:
@@ -154,9 +171,28 @@ class Grower:
         split, children = self._rules.part(cut, labels, columns.n_leaves)
         self._open = [other for other in self._open if other is not leaf]
         self._open += self._rules.opened(children, self._rng)
-        self.fit = self._refit(Columns(labels, columns.n_leaves + 1, columns.dense))
+        parted, gain = self.searched, cut.gain
+        self._adopt(self._refit(Columns(labels, columns.n_leaves + 1, columns.dense)))
+        if self._rules.tempered:
+            gain = self._tempered_gain(parted, children[1].rows)
         after = self.fit.estimate.params, self.fit.estimate.scale
-        return Step(leaf.node, leaf.depth, len(leaf.rows), split, cut.gain, cut.charge, *after)
+        return Step(leaf.node, leaf.depth, len(leaf.rows), split, gain, cut.charge, *after)
+
+    def _adopt(self, fit: Projection) -> None:
+        self.fit = self.searched = fit
+        if self._rules.tempered:
+            structure = self._problem.structure
+            params = structure.tempered(fit.estimate.params, structure.names, TREE_TEMPER)
+            likelihood = Likelihood(structure, fit.columns, fit.response, self._rules.reml)
+            self.searched = Projection.of(likelihood, likelihood.at(params))
+
+    def _tempered_gain(self, parted: Projection, rows: Ints) -> float:
+        """Under the covariance of what the split leaves, which GLS leaves would overstate."""
+        structure, residual = self._problem.structure, self.searched.marginal_residual
+        mean = Columns.with_intercept(np.zeros((len(residual), 0)))
+        likelihood = Likelihood(structure, mean, residual, self._rules.reml)
+        rest = likelihood.maximise(self.fit.estimate.params, self._tolerance)
+        return gain_under(Projection.of(likelihood, rest), parted, rows)
 
     def _refit(self, columns: Columns) -> Projection:
         return self._fit(columns, self.fit.estimate.params)

@@ -25,7 +25,9 @@ def frame(seed, n=2400):
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("rest", ["", "+ (1 | g)", "+ t + (t | g)", "+ (1 | top/g)"])
 def test_bounds_hold_and_the_path_is_the_same(monkeypatch, seed, weights, rest):
-    model = mt.retco(f"y ~ tree(a + b + level + kind) {rest}", frame(seed), weights=weights, max_depth=4)
+    model = mt.retco(
+        f"y ~ tree(a + b + level + kind) {rest}", frame(seed), weights=weights, max_depth=4
+    )
     checked, scores = [], GainBounds.scores
 
     def audited(self, batches, scan):

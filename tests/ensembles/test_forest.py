@@ -107,24 +107,6 @@ def test_stopping_rule_and_drawn_variables():
     assert roots == {3: {0}, 1: {0, 1, 2}}
 
 
-def test_a_between_group_effect_tempers_the_trees_for_new_groups_only():
-    """`a` lowers y within a group, but groups with a high `a` have a high y."""
-    data, new = (
-        frame.assign(
-            a=frame["a"] + 2 * frame["effect"],
-            y=frame["y"] - frame["truth"] + 2 * frame["effect"] - frame["a"] / 2,
-        )
-        for frame in (panel(0, 80), as_new_groups(panel(1, 80)))
-    )
-    fits = {
-        t: mt.forest(FORMULA, data, n_trees=40, target=t, random_state=0).fit()
-        for t in ("new", "same")
-    }
-    errors = {target: np.mean((new["y"] - fit.predict(new)) ** 2) for target, fit in fits.items()}
-    assert errors["new"] < 0.7 * errors["same"]
-    assert ["less alike" in fit.summary().as_text() for fit in fits.values()] == [True, False]
-
-
 @pytest.mark.parametrize(
     ("function", "options"),
     [

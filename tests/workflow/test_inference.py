@@ -39,7 +39,9 @@ def test_t_test_takes_text_matrices_and_labels(honest):
     for form in ("leaf_1 = leaf_0", contrast.to_numpy(), contrast[["leaf_1", "leaf_0"]]):
         test = honest.t_test(form)
         assert float(test.tvalue[0]) == pytest.approx(contrast @ honest.fe_params / se)
-        assert float(test.pvalue) == pytest.approx(2 * stats.t.sf(abs(test.tvalue[0]), test.df_denom))
+        assert float(test.pvalue) == pytest.approx(
+            2 * stats.t.sf(abs(test.tvalue[0]), test.df_denom)
+        )
     np.testing.assert_allclose(honest.t_test(np.eye(len(contrast))).pvalue, honest.pvalues)
     with pytest.raises(mt.OptionError, match="leaf_0"):
         honest.t_test("leaf_99 = 0")

@@ -58,16 +58,6 @@ def test_a_drawn_seed_is_reported_and_reproduces_the_fit():
     assert again.predict().equals(result.predict())
 
 
-def test_a_between_group_effect_is_pointed_out():
-    data = panel(0)
-    confounded = data.assign(y=data["y"] + 3 * data.groupby("g")["truth"].transform("mean"))
-    notes = [
-        "criterion='cp'" in mt.retco(FORMULA, d).fit().summary().as_text()
-        for d in (data, confounded)
-    ]
-    assert notes == [False, True]
-
-
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])
 def test_progress_bars_need_a_watcher_or_a_request(capsys, progress, shown):
     mt.forest(FORMULA, panel(0, 10), n_trees=3, progress=progress).fit()

@@ -1,0 +1,89 @@
+"""The code in the README, the manual and the examples runs, and says what the pages say."""
+
+import importlib
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+import mixedtrees as mt
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "page"}
+    for code in blocks(page, "python"):
+        exec(compile(code, page.name, "exec"), namespace)
+    pyplot.close("all")
+    printed = capsys.readouterr().out.split()
+    for shown in blocks(page, "output"):
+        assert " ".join(shown.split()) in " ".join(printed)
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_readme_lists_every_page_and_the_api_page_every_name():
+    readme, api = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/api.md"))
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    classes = mt.Model, mt.TreeResults, mt.EnsembleResults
+    names = [*mt.__all__, *(name for cls in classes for name in dir(cls) if name[0] != "_")]
+    for function in mt.retco, mt.forest, mt.boost, mt.reem, mt.merf, mt.mrf:
+        names += inspect.signature(function).parameters
+    assert [name for name in names if not re.search(rf"\b{name}\b", api)] == []
+
+
+def test_quick_start(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+    (shown,) = blocks(ROOT / "README.md", "output")
+    assert " ".join(shown.split()) in " ".join(capsys.readouterr().out.split())
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    return importlib.import_module
+
+
+def table_rows(capsys):
+    return [line for line in capsys.readouterr().out.splitlines() if line.startswith("|")]
+
+
+def test_calibration_benchmark_on_a_few_runs(benchmark_module, capsys):
+    calibration = benchmark_module("calibration")
+    calibration.coverage(runs=2)
+    calibration.false_splits(runs=2)
+    assert len(table_rows(capsys)) == 10 + 7
+
+
+def test_accuracy_benchmark_on_one_data_set(benchmark_module, monkeypatch, capsys):
+    accuracy = benchmark_module("accuracy")
+    assert all(len(each.load()) > 150 for each in accuracy.DEVELOPMENT + accuracy.CONFIRMATION)
+    monkeypatch.setattr(accuracy, "DEVELOPMENT", [])
+    monkeypatch.setattr(accuracy, "CONFIRMATION", accuracy.CONFIRMATION[-1:])
+    models = {"retco": accuracy.ours(mt.retco)}
+    accuracy.table("", lambda *where: accuracy.peer_error("tuned_cart", *where), models, "new", 1)
+    assert len(table_rows(capsys)) == 6
+
+
+def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):
+    trees, forests = benchmark_module("tree_speed"), benchmark_module("forest_speed")
+    monkeypatch.setattr(trees, "SIZES", (200, 400))
+    trees.trees()
+    forests.main(n_rows=400, n_trees=2)
+    assert len(table_rows(capsys)) == 8 + 5
