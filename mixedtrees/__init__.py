@@ -6,6 +6,9 @@
 The names listed in ``__all__`` and the module `mixedtrees.sklearn` are the public interface.
 """
 
+from importlib import import_module
+from types import ModuleType
+
 from mixedtrees._version import __version__
 from mixedtrees.errors import (
     ApproximationWarning,
@@ -63,3 +66,10 @@ __all__ = [
     "reem",
     "retco",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # scikit-learn is slow to import, so this module waits until it is asked for.
+    if name == "sklearn":
+        return import_module("mixedtrees.sklearn")
+    raise AttributeError(f"module 'mixedtrees' has no attribute {name!r}")

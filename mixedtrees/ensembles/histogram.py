@@ -5,7 +5,7 @@ import numpy as np
 from mixedtrees._arrays import Floats, Ints
 from mixedtrees._jit import compiled
 from mixedtrees.ensembles.bins import Bins
-from mixedtrees.trees.scores import TIE
+from mixedtrees.trees.tolerances import TIE
 
 # The columns of a histogram.
 DUAL, WEIGHT, COUNT = range(3)

@@ -11,7 +11,7 @@ from mixedtrees.covariance.protocol import RunningForm
 from mixedtrees.ensembles.bins import Bins
 from mixedtrees.ensembles.histogram import fill_histogram, level_gain, threshold_gain
 from mixedtrees.ensembles.node import Workspace, best_local_cut, load_node, rank_levels
-from mixedtrees.trees.scores import TIE
+from mixedtrees.trees.tolerances import TIE
 from mixedtrees.trees.tree import ABSENT
 
 # In a node with this many rows, histograms choose the variables that are scanned exactly.
@@ -102,8 +102,10 @@ def split_level(
             )
             count = setting.shortlist
 
-        best, chosen, chosen_shift = setting.least_gain * setting.scale, -1, 0
-        cut = (0.0, 0, 0, 0.0, 0.0)
+        # Typed, or numba would also compile each callee for these literal values.
+        none = int(-1.0)
+        best, chosen, chosen_shift = setting.least_gain * setting.scale, none, none
+        cut = (0.0, none, none, 0.0, 0.0)
         for variable in variables[:count]:
             for shift in range(2):
                 n_keys, has_missing = _set_keys(bins, variable, rows, shift, work)

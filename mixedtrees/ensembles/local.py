@@ -16,8 +16,9 @@ from mixedtrees.ensembles.bins import Bins
 from mixedtrees.ensembles.growers import Grown, TreeGrower
 from mixedtrees.ensembles.level import HISTOGRAM_ROWS, Sapling, Setting, split_level
 from mixedtrees.ensembles.node import workspace
-from mixedtrees.trees.growth import NO_GAIN, Rules
+from mixedtrees.trees.growth import Rules
 from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.tolerances import NO_GAIN
 from mixedtrees.trees.tree import NODE, Tree
 
 # AIC's price for one more leaf.

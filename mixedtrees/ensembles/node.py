@@ -8,7 +8,7 @@ from mixedtrees._arrays import Floats, Ints
 from mixedtrees._jit import compiled
 from mixedtrees.covariance.protocol import RunningForm
 from mixedtrees.covariance.running import block_increments
-from mixedtrees.trees.scores import ALIASED, TIE
+from mixedtrees.trees.tolerances import ALIASED, TIE
 
 # Fewer rows than this are sorted by insertion, and more by counting.
 _FEW_ROWS = 24
@@ -85,7 +85,9 @@ def load_node(
     if len(work.block_sums):
         for j in range(n):
             work.order[j] = j
-        block_increments(form, rows, work.order[:n], work.block_sums, work.increments)
+        block_increments(
+            form, rows, work.order[:n].view(np.int32), work.block_sums, work.increments
+        )
         for j in range(n):
             pull[j] += work.block_sums[form.block_layout[rows[j], 0]]
         _clear_blocks(form, rows, work.block_sums)
@@ -172,7 +174,7 @@ def best_local_cut(
     if len(work.block_sums):
         # The blocks' increments already hold the diagonal.
         own_share = 0.0
-        block_increments(form, rows, order[:n], work.block_sums, increments)
+        block_increments(form, rows, order[:n].view(np.int32), work.block_sums, increments)
         _clear_blocks(form, rows, work.block_sums)
 
     best, below, above, step, share = 0.0, 0, 0, 0.0, 0.0

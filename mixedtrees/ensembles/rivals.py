@@ -15,10 +15,10 @@ from mixedtrees.ensembles.ordinary import OrdinaryInput
 from mixedtrees.ensembles.ranks import Ranks
 from mixedtrees.ensembles.remainder import fit_remainder
 from mixedtrees.trees.criteria import Evaluation
-from mixedtrees.trees.growth import NO_GAIN
 from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.search import best_cut_of_each
+from mixedtrees.trees.tolerances import NO_GAIN
 from mixedtrees.trees.tree import Split, Tree
 
 # MERF has settled when its random part moves by less than this share of the residual SD.

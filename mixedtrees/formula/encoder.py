@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from mixedtrees._options import check_choice
 from mixedtrees.formula.design import Design
@@ -25,14 +24,14 @@ class Encoder(Recipe):
     Attributes
     ----------
     formula, response_name : str
-    has_tree, has_offset, weighted : bool
+    has_tree, weighted : bool
     weights_name : str or None
         The column of weights, if they were given by name.
     linear_names : tuple of str
     linear_columns : tuple of tuple
         The data columns behind each linear column.
-    columns, response_columns : tuple
-        Every data column that the model reads, and those of the response.
+    columns : tuple
+        Every data column that the model reads.
     features : tuple of FeatureInfo
     terms : tuple of TermInfo
         Parallel to ``Design.terms``.
@@ -103,11 +102,6 @@ class Encoder(Recipe):
     def encode_features(self, data: Any) -> Features:
         """The tree's variables alone, for every row of `data`."""
         return encode_features(self.features, Rows(Table(data)))
-
-    def levels_of(self, data: Any, name: str) -> pd.Index:
-        """The label of each code that `encode` gives term `name`; NaN for a missing group."""
-        info = self._select([name])[0]
-        return info.grouping.levels_on(Rows(Table(data))) if info.grouping else info.levels
 
     def to_state(self) -> dict[str, Any]:
         """The encoder as strict JSON data, for `from_state`."""

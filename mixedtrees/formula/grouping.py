@@ -59,12 +59,6 @@ class Grouping:
             )
         return codes
 
-    def levels_on(self, rows: Rows) -> pd.Index:
-        """The label of every code that `codes` gives these rows, the training levels first."""
-        codes, parts, labels = self._match(rows)
-        _, firsts = np.unique(np.append(np.arange(self.n_levels), codes), return_index=True)
-        return self._index(labels, parts[:, firsts])
-
     def _match(self, rows: Rows) -> tuple[Ints, Ints, list[pd.Index]]:
         """Codes; each variable's codes for the training levels, then the rows; and their labels."""
         part_codes, labels = zip(*(each.labels(rows) for each in self.variables), strict=True)
@@ -83,9 +77,6 @@ class Grouping:
         if len(labels) > 1:
             levels: Any = labels
             return pd.MultiIndex(levels=levels, codes=list(codes), names=names)
-        if (codes < 0).any():
-            with_gap = pd.Index([*labels[0].tolist(), np.nan], dtype=object, tupleize_cols=False)
-            return with_gap[codes[0]].rename(names[0])
         return labels[0][codes[0]].rename(names[0])
 
 

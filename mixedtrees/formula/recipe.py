@@ -33,16 +33,8 @@ class Recipe:
         return self.response.expression.text
 
     @property
-    def response_columns(self) -> tuple[Hashable, ...]:
-        return self.response.expression.columns
-
-    @property
     def has_tree(self) -> bool:
         return bool(self.features)
-
-    @property
-    def has_offset(self) -> bool:
-        return bool(self.offsets)
 
     @property
     def linear_names(self) -> tuple[str, ...]:

@@ -88,11 +88,11 @@ class EnsembleModel(Model[EnsembleResults]):
         variances: Estimate,
         count: int,
         rng: np.random.Generator,
-        quiet: bool,
+        progress: bool | None,
     ) -> Forest:
         # The local search spends its time in compiled loops, which threads can share.
         prefer = "threads" if isinstance(search, LocalSearch) else "processes"
-        settings = self._options["n_jobs"], self._progress(quiet), "Growing", "trees", prefer
+        settings = self._options["n_jobs"], progress, "Growing", "trees", prefer
         arguments, tickets = (
             (problem, search, sampling, variances),
             list(sampling.tickets(count, rng)),

@@ -103,14 +103,14 @@ class ForestModel(EnsembleModel):
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome:
         options, names = self._options, problem.structure.names
-        sampling, shared = self._sampling(problem)
+        (sampling, shared), progress = self._sampling(problem), self._progress(quiet)
         rules = self._rules(reml, options["stopping_rule"])
         search = self._search(problem, rules)
         variances = fit_remainder(problem, 0.0, reml).estimate
         notes: tuple[str, ...] = ()
         if isinstance(search, LocalSearch):
-            variances, notes = self._pilot(problem, search, sampling, variances, rng)
-        grown = self._grow(problem, search, sampling, variances, options["n_trees"], rng, quiet)
+            variances, notes = self._pilot(problem, search, sampling, variances, rng, progress)
+        grown = self._grow(problem, search, sampling, variances, options["n_trees"], rng, progress)
 
         if grown.as_new_group is None or sampling.n_groups == 1:
             fit = fit_remainder(problem, grown.as_new_row, reml, variances.params)
@@ -129,6 +129,7 @@ class ForestModel(EnsembleModel):
         sampling: Sampling,
         start: Estimate,
         rng: np.random.Generator,
+        progress: bool | None,
     ) -> tuple[Estimate, tuple[str, ...]]:
         """The variances to grow trees at. Without trees they hold the signal too."""
         by_groups, seed = sampling.n_groups > 1, rng.integers(2**63)
@@ -138,7 +139,9 @@ class ForestModel(EnsembleModel):
 
         def residuals(variances: Estimate) -> Projection:
             same_draws = np.random.default_rng(seed)
-            grown = self._grow(problem, search, halves, variances, _PILOT_TREES, same_draws, True)
+            grown = self._grow(
+                problem, search, halves, variances, _PILOT_TREES, same_draws, progress
+            )
             return fit_remainder(problem, grown.as_new_row, search.rules.reml, variances.params)
 
         full = residuals(start)

@@ -201,6 +201,8 @@ class MrfModel(EnsembleModel):
         order = problem.canonical_order
         sampling = Sampling(np.zeros_like(order), order, 1.0, 1.0, replace=True)
         start = fit_remainder(problem, 0.0, reml).estimate
-        grown = self._grow(problem, search, sampling, start, self._options["n_trees"], rng, quiet)
+        grown = self._grow(
+            problem, search, sampling, start, self._options["n_trees"], rng, self._progress(quiet)
+        )
         fit = fit_remainder(problem, grown.as_new_row, reml, start.params)
         return self._forest_outcome(grown, fit, fit, problem.structure.names)

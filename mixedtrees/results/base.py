@@ -1,9 +1,8 @@
 """The result of fitting any model."""
 
 import os
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,10 @@ import pandas as pd
 from mixedtrees._options import check_choice, check_count, check_seed, strict_keywords
 from mixedtrees._warn import warn
 from mixedtrees.errors import ApproximationWarning, OptionError, UnavailableError
-from mixedtrees.formula import Design, as_frame
 from mixedtrees.report.summary import Summary
-from mixedtrees.results import importance, prediction
 from mixedtrees.results.plotting import Plots
-from mixedtrees.results.prediction import Prediction
 from mixedtrees.results.summarise import TITLES, summarise
-from mixedtrees.results.terms import select_terms, shared_terms
+from mixedtrees.results.terms import shared_terms
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
 from mixedtrees.trees.kfold import kfold_error
 
@@ -54,142 +50,6 @@ class Results(Plots):
             "conditional": self.rsquared_conditional,
         }
         return Summary(summarise(self._record, self._coefficients.table(alpha), alpha, figures))
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """Predictions, random terms included, for the rows used; shape (nobs,)."""
-        design = self._training("fittedvalues").design
-        names = select_terms(self._record.encoder, "random", "all", "all", "none")
-        values = prediction.predict_design(self._record, design, names)
-        return pd.Series(values, index=design.index[design.rows])
-
-    @property
-    def resid(self) -> pd.Series:
-        """The response less `fittedvalues`, shape (nobs,)."""
-        return self._training("resid").design.response - self.fittedvalues
-
-    def _used_rows(self, purpose: str) -> Design:
-        design = self._training(f"{purpose} without data").design
-        return replace(design, rows=np.arange(len(design.rows)), index=design.index[design.rows])
-
-    @strict_keywords
-    def predict(
-        self, data: Any = None, random: str | Sequence[str] = "all", new_groups: str = "zero"
-    ) -> pd.Series:
-        """Predict the response. The response column is never read.
-
-        Parameters
-        ----------
-        data : frame, optional
-            By default, the rows used in the fit.
-        random : "all", "none" or list of str
-            The random terms to include, such as ``["school"]`` or ``["gp"]``.
-        new_groups : {"zero", "raise"}
-            Whether an unseen or missing group has no effect, or is an error.
-
-        Returns
-        -------
-        Series, shape (n,)
-            On the index of `data`; NaN where a linear, slope or coordinate value is missing.
-        """
-        names = select_terms(self._record.encoder, "random", random, "all", "none")
-        check_choice("new_groups", new_groups, ("zero", "raise"))
-        if data is None:
-            design = self._used_rows("predict()")
-        else:
-            design = self._record.encoder.encode(data, terms=names, new_groups=new_groups)
-        values = prediction.predict_design(self._record, design, names)
-        return pd.Series(prediction.on_all_rows(design, values), index=design.index)
-
-    @strict_keywords
-    def get_prediction(
-        self,
-        data: Any = None,
-        *,
-        random: str | Sequence[str] = "all",
-        new_groups: str = "zero",
-        weights: Any = None,
-    ) -> Prediction:
-        """Predict with intervals that count coefficient, BLUP, kriging and new-group variance.
-
-        Parameters
-        ----------
-        data, random, new_groups
-            As in `predict`. A term left out of `random` widens the observation's interval only.
-        weights : str or array of shape (n,), optional
-            The new rows' weights; by default the fit's weights column if `data` has it, else ones.
-
-        Returns
-        -------
-        Prediction
-        """
-        record = self._record
-        names = select_terms(record.encoder, "random", random, "all", "none")
-        check_choice("new_groups", new_groups, ("zero", "raise"))
-        if data is not None and new_groups == "raise":
-            record.encoder.encode(data, terms=names, new_groups="raise")
-        design = self._rows_to_draw("get_prediction()", data, weights, names)
-        return prediction.predict_with_error(record, self._statistics, design, names)
-
-    def _rows_to_draw(self, purpose: str, data: Any, weights: Any, known: frozenset[str]) -> Design:
-        if data is not None:
-            return prediction.encode_with_weights(self._record, data, weights, known)
-        if weights is not None:
-            raise OptionError("weights belong to new rows, so they need data.")
-        return self._used_rows(purpose)
-
-    @strict_keywords
-    def condition_on(self, data: Any, *, weights: Any = None) -> Self:
-        """Learn BLUPs from further responses, such as a new group's first few, without refitting.
-
-        Parameters
-        ----------
-        data : frame
-            Rows that were not in the fit, with the response. Incomplete rows are passed over.
-        weights : str or array of shape (n,), optional
-            As in `get_prediction`.
-
-        Returns
-        -------
-        Results
-            With the same trees, coefficients and variances. Its `random_effects`, `predict` and
-            `get_prediction` use the added rows too.
-        """
-        return type(self)(prediction.with_rows(self._record, data, weights), self._statistics)
-
-    @strict_keywords
-    def simulate(
-        self,
-        n_sim: int = 1,
-        *,
-        data: Any = None,
-        target: str | Sequence[str] = "new",
-        weights: Any = None,
-        random_state: Any = None,
-    ) -> pd.DataFrame:
-        """Draw responses from the fitted model.
-
-        Parameters
-        ----------
-        n_sim : int
-        data : frame, optional
-            By default, the rows used in the fit.
-        target : "new", "same" or list of str
-            The random terms that stay at their BLUPs; the others are drawn anew.
-        weights : str or array of shape (n,), optional
-            As in `get_prediction`.
-        random_state : int, numpy.random.Generator or None
-
-        Returns
-        -------
-        DataFrame, shape (n, n_sim)
-        """
-        shared = shared_terms(self._record.encoder, target)
-        design = self._rows_to_draw("simulate()", data, weights, shared)
-        rng = np.random.default_rng(check_seed(random_state))
-        size = check_count("n_sim", n_sim)
-        draws = prediction.simulate_design(self._record, design, shared, size, rng)
-        return pd.DataFrame(prediction.on_all_rows(design, draws), index=design.index)
 
     @strict_keywords
     def prediction_error(
@@ -266,71 +126,6 @@ class Results(Plots):
         if self._record.options.get("random_state") is None and "seed" in self._record.details:
             options.setdefault("random_state", self._record.details["seed"])
         return self._training("update()").model._updated(formula, data, options).fit(reml=reml)
-
-    @strict_keywords
-    def feature_importances(
-        self,
-        kind: str | None = None,
-        data: Any = None,
-        *,
-        n_repeats: int = 5,
-        random_state: Any = None,
-    ) -> pd.Series:
-        """How much each column of the data matters.
-
-        Parameters
-        ----------
-        kind : {"gain", "permutation"}, optional
-            A column's share of the splits' gains, or the rise in mean squared error when it is
-            shuffled in `data`. By default, permutation if `data` is given.
-        data : frame, optional
-            Held-out rows, with the response.
-        n_repeats : int
-            Shuffles of each column.
-        random_state : int, numpy.random.Generator or None
-
-        Returns
-        -------
-        Series
-            Indexed by column, largest first.
-        """
-        if kind is None:
-            kind = "gain" if data is None else "permutation"
-        by_gain = check_choice("kind", kind, ("gain", "permutation")) == "gain"
-        if by_gain != (data is None):
-            raise OptionError("kind='permutation' needs held-out data, and kind='gain' takes none.")
-        if by_gain:
-            return importance.gain_importances(self._record)
-        rng = np.random.default_rng(check_seed(random_state))
-        repeats = check_count("n_repeats", n_repeats)
-        return importance.permutation_importances(self._record, as_frame(data), repeats, rng)
-
-    @strict_keywords
-    def partial_dependence(
-        self, variable: Hashable | list[Hashable], data: Any = None, *, grid: Any = 30
-    ) -> pd.Series:
-        """The mean prediction, without random terms, as a column is set to each value in turn.
-
-        Parameters
-        ----------
-        variable : str or list of str
-            A column of the data, or several for their joint effect.
-        data : frame, optional
-            The rows to average over (2,000 of them at most); by default the training rows.
-        grid : int or list
-            The most values to try for a number, or the values themselves (a list for each column).
-
-        Returns
-        -------
-        Series
-            Indexed by the values tried.
-        """
-        if data is None:
-            training = self._training("partial_dependence() without data")
-            data = training.model._frame.iloc[training.design.rows]
-        columns = variable if isinstance(variable, list) else [variable]
-        grid = grid if pd.api.types.is_list_like(grid) else check_count("grid", grid, 2)
-        return importance.partial_dependence(self._record, as_frame(data), columns, grid)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `mixedtrees.load` opens.

@@ -1,7 +1,7 @@
 """The plots that every result has."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,15 @@ from mixedtrees.plots.caterpillar import draw_caterpillar
 from mixedtrees.plots.dependence import draw_dependence
 from mixedtrees.plots.diagnostics import draw_qq, draw_residuals
 from mixedtrees.plots.importance import draw_importances
-from mixedtrees.results.estimates import Estimates
+from mixedtrees.results.explaining import Explaining
 from mixedtrees.results.importance import label_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mixedtrees.results.base import Results
 
-
-class Plots(Estimates):
+class Plots(Explaining):
     """The plot methods of `Results`. They need the extra ``plot``."""
-
-    @property
-    def _results(self) -> "Results":
-        return cast("Results", self)
 
     @strict_keywords
     def plot_random_effects(
@@ -85,7 +79,7 @@ class Plots(Estimates):
         matplotlib.axes.Axes
         """
         residuals, label = self._weighted_residuals("plot_residuals()")
-        fitted, response = self._results.fittedvalues, self._record.encoder.response_name
+        fitted, response = self.fittedvalues, self._record.encoder.response_name
         return draw_residuals(fitted.to_numpy(), residuals, f"Fitted {response}", label, ax)
 
     @strict_keywords
@@ -137,7 +131,7 @@ class Plots(Estimates):
         matplotlib.axes.Axes
         """
         require_matplotlib()
-        importances = self._results.feature_importances(
+        importances = self.feature_importances(
             kind, data, n_repeats=n_repeats, random_state=random_state
         )
         if importances.empty:
@@ -176,7 +170,7 @@ class Plots(Estimates):
             len(variable) not in (1, 2) or variable[:1] == variable[1:]
         ):
             raise OptionError(f"A plot shows one column or two different ones; got {variable}.")
-        means = self._results.partial_dependence(variable, data, grid=grid)
+        means = self.partial_dependence(variable, data, grid=grid)
         if means.empty:
             raise OptionError("There is no value to draw: the grid, or the column, is empty.")
         return draw_dependence(means, label_columns(self._record.encoder), ax)
@@ -195,4 +189,4 @@ class Plots(Estimates):
     def _weighted_residuals(self, purpose: str) -> tuple[Floats, str]:
         weights = self._training(purpose).design.weights
         label = "Residual × √weight" if self._record.encoder.weighted else "Residual"
-        return self._results.resid.to_numpy() * np.sqrt(weights), label
+        return self.resid.to_numpy() * np.sqrt(weights), label

@@ -8,7 +8,8 @@ from mixedtrees._arrays import Bools, Floats, Ints
 from mixedtrees._jit import compiled
 from mixedtrees.trees.criteria import FULL_LEVERAGE, Evaluation
 from mixedtrees.trees.leaf import Leaf, Sequences
-from mixedtrees.trees.scores import ALIASED, CHANGE, GAIN, POSITION, TIE, TRIED, Scan, blank_scores
+from mixedtrees.trees.scores import CHANGE, GAIN, POSITION, TRIED, Scan, blank_scores
+from mixedtrees.trees.tolerances import ALIASED, TIE
 
 _LIKELIHOOD, _SQUARES, _LEAVE_ONE_OUT = range(3)
 

@@ -14,10 +14,9 @@ from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut, bounds_for
+from mixedtrees.trees.tolerances import NO_GAIN
 from mixedtrees.trees.tree import Split, Tree
 
-# A gain below this is rounding error in a leaf that is already pure.
-NO_GAIN = 1e-10
 # In a tempered search a group's effect varies as much as its standard error, and no more.
 TREE_TEMPER = 1.0
 

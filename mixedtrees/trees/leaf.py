@@ -9,7 +9,7 @@ import numpy as np
 from mixedtrees._arrays import Bools, Floats, Ints
 from mixedtrees._jit import compiled
 from mixedtrees.trees.features import Features
-from mixedtrees.trees.scores import TIE
+from mixedtrees.trees.tolerances import TIE
 
 
 class Sequences(NamedTuple):

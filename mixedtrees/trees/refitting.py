@@ -10,7 +10,8 @@ from mixedtrees.covariance.projection import Projection
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.exact import CutScorer
 from mixedtrees.trees.leaf import Leaf, Sequences
-from mixedtrees.trees.scores import CHANGE, GAIN, POSITION, TIE, TRIED, Scan, blank_scores
+from mixedtrees.trees.scores import CHANGE, GAIN, POSITION, TRIED, Scan, blank_scores
+from mixedtrees.trees.tolerances import TIE
 
 
 def refitting_scan(

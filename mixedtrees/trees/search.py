@@ -15,8 +15,9 @@ from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.exact import dense_scan
 from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.refitting import refitting_scan
-from mixedtrees.trees.scores import CHANGE, GAIN, TIE, TRIED, Scan
+from mixedtrees.trees.scores import CHANGE, GAIN, TRIED, Scan
 from mixedtrees.trees.shortlist import score_shortlist
+from mixedtrees.trees.tolerances import TIE
 from mixedtrees.trees.walk import walk_scan
 
 # Up to this many rows every cut is scored exactly, whatever the criterion and the structure.

@@ -14,17 +14,8 @@ from mixedtrees.covariance.projection import LANES, RunningProjection
 from mixedtrees.covariance.running import block_increments
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.leaf import Leaf, Sequences
-from mixedtrees.trees.scores import (
-    ALIASED,
-    CHANGE,
-    FLOOR,
-    GAIN,
-    POSITION,
-    TIE,
-    TRIED,
-    Scan,
-    blank_scores,
-)
+from mixedtrees.trees.scores import CHANGE, FLOOR, GAIN, POSITION, TRIED, Scan, blank_scores
+from mixedtrees.trees.tolerances import ALIASED, TIE
 
 # Rows are visited in sorted order, which is random in memory. They are gathered this many at a
 # time, in a loop short enough for the processor to wait on many cache misses at once.

@@ -9,6 +9,7 @@ from formula_cases import assert_same_design, sample_frame
 
 from mixedtrees.errors import DataError, DataWarning, OptionError
 from mixedtrees.formula import build_design
+from mixedtrees.formula.regrouping import with_groups_of
 
 DATA = sample_frame()
 NEW = DATA.head(5).drop(columns="y")
@@ -44,8 +45,11 @@ def test_unseen_and_missing_groups_get_new_codes():
     outer, inner = encoder.encode(new).terms
     assert outer.codes.tolist() == [1, 6, 7, 6, 8]
     assert inner.codes.tolist() == [3, 12, 14, 13, 15]
-    np.testing.assert_array_equal(encoder.levels_of(new, "g")[outer.codes].tolist(), new.g)
-    assert encoder.levels_of(new, "g:h")[[3, 12, 13]].tolist() == [(1, "v"), (9, "u"), (9, "v")]
+    assert with_groups_of(encoder, new).terms[1].levels[[3, 12, 13]].tolist() == [
+        (1, "v"),
+        (9, "u"),
+        (9, "v"),
+    ]
     with pytest.raises(DataError, match="its label is 9"):
         encoder.encode(new, new_groups="raise")
 

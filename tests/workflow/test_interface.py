@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -93,3 +94,12 @@ def test_compiled_code_is_cached_when_the_package_folder_takes_no_files(tmp_path
         "c.group_sums(np.arange(2), 2, np.eye(2)); print(len(c._add_rows.stats.cache_hits))"
     )
     assert [run_python(code, cwd=package.parent, env=environment) for _ in "12"] == [["0"], ["1"]]
+
+
+def test_imports_point_one_way():
+    layers = "covariance trees ensembles formula fitted storage report plots results models sklearn"
+    rank = {name: place for place, name in enumerate(layers.split())}
+    package = Path(mt.__file__).parent
+    for path in package.glob("*/*.py"):
+        for used in re.findall(r"from mixedtrees\.(\w+)", path.read_text("utf-8")):
+            assert rank.get(used, -1) <= rank[path.parent.name], (path.name, used)
