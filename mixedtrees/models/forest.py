@@ -31,6 +31,8 @@ _PILOT_TREES = 12
 # Under sample_by="both": the share of the groups that a tree keeps, if there are enough.
 _GROUP_SHARE = 0.8
 _FEWEST_GROUPS = 10
+# With fewer groups, out-of-bag errors cannot tell two pilots apart.
+_GROUPS_TO_COMPARE = 20
 
 
 @strict_keywords
@@ -147,7 +149,7 @@ class ForestModel(EnsembleModel):
         full = residuals(start)
         structure, variances = problem.structure, full.estimate
         new = structure.names - self._shared
-        wanted = self._options["temper"] and by_groups
+        wanted = self._options["temper"] and sampling.n_groups >= _GROUPS_TO_COMPARE
         if wanted and can_temper(structure, variances.params, new, ENSEMBLE_TEMPER):
             weaker = replace(
                 variances, params=structure.tempered(variances.params, new, ENSEMBLE_TEMPER)

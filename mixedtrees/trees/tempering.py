@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
+from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.trees.folds import holdout_units
@@ -19,7 +19,9 @@ from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.problem import Problem
 
 # Fewer groups say too little of what acts between them.
-FEWEST_GROUPS = 20
+_FEWEST_GROUPS = 10
+# A correlation is clear beyond this many of its standard errors.
+_CLEARLY = 3.5
 # The share of the error on new groups that is worth a second search, and then a change of tree.
 WORTHWHILE = 0.03
 # Ensembles temper their leaf values too, which costs known groups more; so they temper less, and
@@ -37,8 +39,8 @@ def can_temper(structure: Structure, params: Floats, new: frozenset[str], ratio:
     """Whether the `new` terms are strong enough to temper, and have groups enough to judge it."""
     if np.array_equal(structure.tempered(params, new, ratio), params):
         return False
-    units, kind = holdout_units(structure, structure.names - new, FEWEST_GROUPS)
-    return kind == "groups" and units.max() + 1 >= FEWEST_GROUPS
+    units, kind = holdout_units(structure, structure.names - new, _FEWEST_GROUPS)
+    return kind == "groups" and units.max() + 1 >= _FEWEST_GROUPS
 
 
 def marginal_error(fit: Projection) -> float:
@@ -46,13 +48,33 @@ def marginal_error(fit: Projection) -> float:
     return float(np.average(fit.marginal_residual**2, weights=fit.covariance.structure.weights))
 
 
+def telling_correlation(codes: Ints, response: Floats, residual: Floats) -> float:
+    """That of the groups' mean predictions and mean residuals if clear and costly; else zero.
+
+    Random effects should be unrelated to the variables. This is Hausman's test, in one direction.
+    """
+    sizes = np.bincount(codes)
+    predicted, left = (
+        np.bincount(codes, values)[sizes > 0] / sizes[sizes > 0]
+        for values in (response - residual, residual)
+    )
+    if len(left) < 5 or min(predicted.std(), left.std()) <= 1e-9 * response.std():
+        return 0.0
+    r = float(np.corrcoef(predicted, left)[0, 1])
+    clear = r**2 * (len(left) - 2) > _CLEARLY**2 * (1 - r**2)
+    return r if clear and r**2 * left.var() > WORTHWHILE * residual.var() else 0.0
+
+
 def leaves_structure_between_groups(
     problem: Problem, fit: Projection, rules: Rules, root: Leaf
 ) -> bool:
-    """Whether one tempered split of the fit's residuals is beyond chance, and worth having."""
+    """Whether the residuals follow the predictions, or one more tempered split clearly helps."""
     structure, params = problem.structure, fit.estimate.params
     if fit.estimate.perfect or not can_temper(structure, params, structure.names, TREE_TEMPER):
         return False
+    for part in structure.components:
+        if telling_correlation(part.term.codes, fit.response, fit.marginal_residual):
+            return True
     remainder = replace(problem, response=fit.marginal_residual)
     grower = Grower(remainder, replace(rules, max_depth=1, tempered=True), start=params, root=root)
     before, step = grower.searched, next(iter(grower), None)
