@@ -41,6 +41,6 @@ def merf_package(train, test, variables, group, seed):
     logging.disable(logging.INFO)
     x, new = matrices(train, test, variables)
     model = MERF(RandomForestRegressor(random_state=seed), max_iterations=10)
-    groups = [frame[group].reset_index(drop=True) for frame in (train, test)]
+    groups = [frame[group].astype(str).reset_index(drop=True) for frame in (train, test)]
     model.fit(x, np.ones((len(x), 1)), groups[0], train["y"].to_numpy(dtype=float))
     return model.predict(new, np.ones((len(new), 1)), groups[1])
