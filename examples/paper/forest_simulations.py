@@ -25,12 +25,13 @@ from tree_simulations import VARIANCES
 
 import mixedtrees as mt
 
+DEPTH = 10
 UNTOUCHED, SKLEARN_DEFAULT = "mt.forest, no options", "scikit-learn, no options"
 UNSTOPPED, ORACLE, MRF = "paper's, no stopping rule", "oracle", "MRF"
 
 
-def _options(n_trees: int) -> dict[str, Any]:
-    return {"n_trees": n_trees, "max_features": 3, **tree_limits(10)}
+def _options(n_trees: int, depth: int = DEPTH) -> dict[str, Any]:
+    return {"n_trees": n_trees, "max_features": 3, **tree_limits(depth)}
 
 
 def _scores(runner: Runner, name: str, methods: Mapping[str, Method], runs: int) -> pd.DataFrame:
@@ -47,10 +48,10 @@ def _scores(runner: Runner, name: str, methods: Mapping[str, Method], runs: int)
 
 
 def forests(runner: Runner) -> Iterator[str]:
-    options = _options(runner.size(100, 10))
+    options = _options(runner.size(100, 5))
     methods = {
         DEFAULT: mixed(mt.forest, **options),
-        UNTOUCHED: mixed(mt.forest, n_trees=runner.size(200, 10)),
+        UNTOUCHED: mixed(mt.forest, n_trees=runner.size(200, 5)),
         SKLEARN: scikit_forest(**options),
         SKLEARN_DEFAULT: scikit_forest(options["n_trees"]),
         ORACLE: oracle,
@@ -70,8 +71,8 @@ def forests(runner: Runner) -> Iterator[str]:
 
 
 def _exact_scores(runner: Runner) -> pd.DataFrame:
-    # Exact trees are about a hundred times slower, hence fewer of them and fewer runs.
-    options = _options(runner.size(20, 2))
+    # Exact trees are some sixty times slower, hence fewer of them and fewer runs.
+    options = _options(runner.size(20, 2), runner.size(DEPTH, 2))
     methods = {
         **paper_forests("cp", **options),
         UNSTOPPED: paper_forest("cp", stopping_rule=False, **options),

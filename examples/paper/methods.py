@@ -25,10 +25,9 @@ def mixed(model: Callable[..., mt.Model], **options: Any) -> Method:
     """Any tree model of mixedtrees."""
 
     def method(task: Task) -> Answer:
-        formula = f"{task.response} ~ tree({' + '.join(task.variables)}) + {task.random}"
         target = {"target": task.target} if model in (mt.retco, mt.forest) else {}
         result = model(
-            formula, task.train, random_state=task.seed, progress=False, **target, **options
+            task.formula, task.train, random_state=task.seed, progress=False, **target, **options
         ).fit()
         leaf = result.apply().to_numpy() if isinstance(result, mt.TreeResults) else None
         return Answer(result.predict(task.test).to_numpy(), leaf)

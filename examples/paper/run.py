@@ -30,7 +30,7 @@ SIMULATED = (
 )
 REAL = (
     table_two.real_trees,
-    table_two.korea_slopes,
+    table_two.korea_splits,
     table_two.real_forests,
     table_two.real_exact_forests,
 )

@@ -28,6 +28,10 @@ class Task:
     target: str | Sequence[str] = "new"
     noise: float = 0.0
 
+    @property
+    def formula(self) -> str:
+        return f"{self.response} ~ tree({' + '.join(self.variables)}) + {self.random}"
+
 
 @dataclass(frozen=True)
 class Answer:

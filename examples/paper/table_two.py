@@ -37,7 +37,9 @@ SPLITS = 20
 WITH_AXES = "scikit-learn with place or time"
 FIXED_SLOPE, CP, GROUP_MEANS = "with a fixed slope", 'criterion="cp"', "with group means"
 SMALL_LEAVES, UNPRUNED = "min_samples_leaf=3", "min_samples_leaf=3, prune=None"
+UNTEMPERED = "temper=False"
 LARGER_SAMPLES = "sample_fraction=0.8, max_features=None"
+BY_ROWS, BOTH_REMEDIES = 'sample_by="rows"', "both of these"
 HALVES, SKLEARN_DEFAULT = "scikit-learn's trees on halves", "scikit-learn, no options"
 
 Methods = dict[str, Method]
@@ -72,6 +74,7 @@ def _tree_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Method
         **paper_trees(data_set.criterion, depth),
         DEFAULT: default,
         CP: default_but(criterion="cp"),
+        UNTEMPERED: default_but(temper=False),
         SMALL_LEAVES: default_but(min_samples_leaf=3),
         UNPRUNED: paper_tree("aic", depth),
     }
@@ -90,20 +93,23 @@ def _forest_options(n_trees: int, depth: int, n_variables: int) -> dict[str, Any
 
 def _forest_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
     ours, theirs = runner.size(200, 4), runner.size(100, 4)
-    default = mixed(mt.forest, n_trees=ours)
+    default_but = partial(mixed, mt.forest, n_trees=ours, max_depth=2 if runner.quick else None)
+    default, larger = default_but(), {"sample_fraction": 0.8, "max_features": None}
     options = _forest_options(runner.size(data_set.n_trees, 4), data_set.depth, n_variables)
     methods = {
         DEFAULT: default,
         SKLEARN: scikit_forest(**options),
         SKLEARN_DEFAULT: scikit_forest(theirs),
         CONSTANT: constant,
-        LARGER_SAMPLES: mixed(mt.forest, n_trees=ours, sample_fraction=0.8, max_features=None),
+        LARGER_SAMPLES: default_but(**larger),
+        BY_ROWS: default_but(sample_by="rows"),
     }
     if data_set.axes:
         methods[WITH_AXES] = scikit_forest(theirs, also=data_set.axes)
     if _has_slope(data_set):
         methods[FIXED_SLOPE] = with_linear_term(default, *data_set.axes)
     if data_set.name == "fifa":
+        methods[BOTH_REMEDIES] = default_but(sample_by="rows", **larger)
         methods[HALVES] = scikit(
             BaggingRegressor(DecisionTreeRegressor(), theirs, max_samples=0.5, bootstrap=False)
         )
@@ -112,8 +118,8 @@ def _forest_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Meth
 
 def _exact_forest_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
     # Fewer trees than the paper's: exact ones are slow, most of all with one kernel over all rows.
-    n_trees = 10 if data_set.name == "housing" else 30
-    options = _forest_options(runner.size(n_trees, 2), runner.size(data_set.depth, 1), n_variables)
+    n_trees = 6 if data_set.name == "housing" else 20
+    options = _forest_options(runner.size(n_trees, 1), runner.size(data_set.depth, 1), n_variables)
     return paper_forests(data_set.criterion, **options)
 
 
@@ -125,20 +131,22 @@ def real_trees(runner: Runner) -> Iterator[str]:
     methods = [PAPER, DEFAULT, FIXED_SLOPE, GLS_LEAF, SKLEARN, CONSTANT]
     yield levels("Trees: mean squared error", scores, methods)
     yield levels("Trees: leaves", scores, [PAPER, DEFAULT, SKLEARN], "leaves")
-    pairs = [(remedy, DEFAULT) for remedy in (FIXED_SLOPE, CP, SMALL_LEAVES, UNPRUNED, GROUP_MEANS)]
-    rows = difference_rows(scores, [*pairs, (FIXED_SLOPE, WITH_AXES)])
+    pairs = [
+        (remedy, DEFAULT)
+        for remedy in (UNTEMPERED, FIXED_SLOPE, CP, SMALL_LEAVES, UNPRUNED, GROUP_MEANS)
+    ]
+    rows = difference_rows(scores, [*pairs, (FIXED_SLOPE, WITH_AXES), (FIXED_SLOPE, CONSTANT)])
     yield comparison("Trees: remedies", scores, rows)
 
 
-def korea_slopes(runner: Runner) -> Iterator[str]:
+def korea_splits(runner: Runner) -> Iterator[str]:
     (korea,) = (data_set for data_set in DATA_SETS if data_set.name == "korea")
-    train = korea.splitter(korea.read(runner.data_folder), runner.quick)(0).train
-    values = train[["present_tmin", korea.response]]
-    daily = values.groupby(train[korea.group]).transform("mean")
-    covariances = [part.cov().to_numpy() for part in (values - daily, daily)]
-    slopes = [f"{each[0, 1] / each[0, 0]:.2f}" for each in covariances]
-    title = "korea: slope of the day's maximum on its minimum"
-    yield table(title, ["Within days", "Between days"], [slopes])
+    task = korea.splitter(korea.read(runner.data_folder), runner.quick)(0)
+    rows = []
+    for criterion in ("aic", "cp"):
+        path = mt.retco(task.formula, task.train, criterion=criterion, progress=False).fit().path
+        rows.append([criterion, ", ".join(path.loc[path["kept"], "variable"])])
+    yield table("korea: what the trees split on", ["Criterion", "Splits, in order"], rows)
 
 
 def real_forests(runner: Runner) -> Iterator[str]:
@@ -149,9 +157,11 @@ def real_forests(runner: Runner) -> Iterator[str]:
     pairs = [
         (HALVES, SKLEARN_DEFAULT),
         (LARGER_SAMPLES, SKLEARN_DEFAULT),
-        (LARGER_SAMPLES, DEFAULT),
+        (BY_ROWS, SKLEARN_DEFAULT),
+        (BOTH_REMEDIES, SKLEARN_DEFAULT),
         (FIXED_SLOPE, DEFAULT),
         (FIXED_SLOPE, WITH_AXES),
+        (FIXED_SLOPE, CONSTANT),
     ]
     yield comparison("Forests: remedies", scores, difference_rows(scores, pairs))
 

@@ -44,7 +44,7 @@ def _scores(
         **(more or {}),
     }
     settings = [
-        Setting(label, partial(task, design), methods, runner.size(100, 2))
+        Setting(label, partial(task, design), methods, runner.size(100, 1))
         for label, design in designs.items()
     ]
     return runner.scores(name, settings)
