@@ -196,7 +196,7 @@ class MixedBoostRegressor(_MixedRegressor):
         criterion: str | None = None,
         target: str | Sequence[str] = "new",
         early_stopping: bool = True,
-        temper: bool = False,
+        temper: bool = True,
         random_state: Any = None,
         progress: bool | None = None,
         reml: bool = True,

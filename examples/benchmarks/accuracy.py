@@ -72,7 +72,7 @@ def main():
         models = {
             "forest": ours(mt.forest),
             "boost": ours(mt.boost),
-            "boost, temper=True": ours(mt.boost, temper=True),
+            "boost, temper=False": ours(mt.boost, temper=False),
             "merf package": peer("merf_package"),
         }
         for target, whom in ("new", "New"), ("same", "Known"):

@@ -97,7 +97,7 @@ DEVELOPMENT = [
     Dataset("geepack", "dietox", "Weight", "Time Evit Cu Start", "Pig"),
 ]
 
-# These were first run after the defaults were fixed.
+# These came later, as a check; they changed two of the defaults of tempering.
 CONFIRMATION = [
     Dataset("mlmRev", "Gcsemv", "written", "gender course", "school"),
     Dataset("nlme", "Milk", "protein", "Time Diet", "Cow"),

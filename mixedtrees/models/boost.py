@@ -10,11 +10,11 @@ import numpy as np
 from mixedtrees._arrays import Bools
 from mixedtrees._options import strict_keywords
 from mixedtrees._progress import progress_bar
+from mixedtrees.covariance.likelihood import Estimate
 from mixedtrees.ensembles import boosting
 from mixedtrees.ensembles.remainder import fit_remainder, remainder_at
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensemble import EnsembleModel
-from mixedtrees.results.diagnosis import between_group_notes
 from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.folds import assign_folds
@@ -50,7 +50,7 @@ def boost(
     criterion: str | None = None,
     target: str | Sequence[str] = "new",
     early_stopping: bool = True,
-    temper: bool = False,
+    temper: bool = True,
     random_state: Any = None,
     progress: bool | None = None,
 ) -> Model[EnsembleResults]:
@@ -77,7 +77,7 @@ def boost(
         many rounds on all rows.
     temper : bool
         With `early_stopping` and the histogram search, also boost as if the groups were less
-        alike, and keep that if it predicts new groups clearly better. Known groups pay for it.
+        alike, and keep that if it predicts new groups clearly better.
     random_state : int, numpy.random.Generator or None
     progress : bool, optional
         By default a long fit shows a bar on a terminal or in a notebook.
@@ -108,16 +108,7 @@ class BoostModel(EnsembleModel):
                 ensemble, explained = boosting.boost(plan, most, {0: start}, True, rng)
                 fit = fit_remainder(problem, explained, reml, start.params)
                 return self._outcome(ensemble, fit, None, self._shared, (_IN_SAMPLE,))
-            folds, new = self._folds(problem, rng), problem.structure.names - self._shared
-            found = boosting.validate(plan, folds, start, most, self._shared, rng)
-            wanted = options["temper"] and not options["criterion"]
-            if wanted and can_temper(
-                problem.structure, found.variances.params, new, ENSEMBLE_TEMPER
-            ):
-                weaker = replace(plan, tempered=new)
-                rival = boosting.validate(weaker, folds, start, most, self._shared, rng)
-                if rival.error < (1 - ENSEMBLE_WORTHWHILE) * found.error:
-                    plan, found = weaker, rival
+            plan, found = self._validate(plan, start, rng)
             ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
 
         notes: tuple[str, ...] = (
@@ -128,9 +119,22 @@ class BoostModel(EnsembleModel):
         fit = remainder_at(problem, explained, reml, found.variances)
         if plan.tempered:
             notes += (TEMPERED_NOTE,)
-        elif not (options["temper"] or self._shared or quiet):
-            notes += tuple(between_group_notes(self._encoder, problem.response, fit, "temper=True"))
         return self._outcome(ensemble, fit, found.error, self._shared, notes)
+
+    def _validate(
+        self, plan: boosting.Plan, start: Estimate, rng: np.random.Generator
+    ) -> tuple[boosting.Plan, boosting.Validation]:
+        """The plan, tempered if that is clearly better, and what held-out rows say of it."""
+        options, structure = self._options, plan.problem.structure
+        settings = self._folds(plan.problem, rng), start, options["n_trees"], self._shared, rng
+        found, new = boosting.validate(plan, *settings), structure.names - self._shared
+        wanted = options["temper"] and not options["criterion"]
+        if wanted and can_temper(structure, found.variances.params, new, ENSEMBLE_TEMPER):
+            weaker = replace(plan, tempered=new)
+            rival = boosting.validate(weaker, *settings)
+            if rival.error < (1 - ENSEMBLE_WORTHWHILE) * found.error:
+                return weaker, rival
+        return plan, found
 
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:
         fold = assign_folds(problem, self._shared, _FOLDS, rng)

@@ -154,9 +154,7 @@ class RetcoModel(Model[TreeResults]):
                 return self._estimate_honestly(problem, rules, rng, bar.update)
             growth, fit, notes = self._grow(problem, rules, rng, bar.update)
         if self._is_aic_for_new_groups and TEMPERED_NOTE not in notes and not quiet:
-            notes += tuple(
-                between_group_notes(self._encoder, problem.response, fit, "criterion='cp'")
-            )
+            notes += tuple(between_group_notes(self._encoder, fit))
         return Outcome(Predictor.of(fit, growth.tree), fit, growth=growth, notes=notes)
 
     def _grow(

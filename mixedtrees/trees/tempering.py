@@ -48,12 +48,12 @@ def marginal_error(fit: Projection) -> float:
     return float(np.average(fit.marginal_residual**2, weights=fit.covariance.structure.weights))
 
 
-def telling_correlation(codes: Ints, response: Floats, residual: Floats) -> float:
+def telling_correlation(codes: Ints, fit: Projection) -> float:
     """That of the groups' mean predictions and mean residuals if clear and costly; else zero.
 
     Random effects should be unrelated to the variables. This is Hausman's test, in one direction.
     """
-    sizes = np.bincount(codes)
+    sizes, response, residual = np.bincount(codes), fit.response, fit.marginal_residual
     predicted, left = (
         np.bincount(codes, values)[sizes > 0] / sizes[sizes > 0]
         for values in (response - residual, residual)
@@ -73,7 +73,7 @@ def leaves_structure_between_groups(
     if fit.estimate.perfect or not can_temper(structure, params, structure.names, TREE_TEMPER):
         return False
     for part in structure.components:
-        if telling_correlation(part.term.codes, fit.response, fit.marginal_residual):
+        if telling_correlation(part.term.codes, fit):
             return True
     remainder = replace(problem, response=fit.marginal_residual)
     grower = Grower(remainder, replace(rules, max_depth=1, tempered=True), start=params, root=root)

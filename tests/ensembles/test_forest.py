@@ -11,6 +11,9 @@ from mixedtrees.ensembles.sampling import Sampling
 from mixedtrees.trees.features import Features
 from mixedtrees.trees.tree import Tree
 
+# Freshly compiled and cached code may order a sum differently, and two processes can have one each.
+ROUNDING = 1e-9
+
 
 @pytest.mark.parametrize("target", ["new", "same"])
 @pytest.mark.parametrize("criterion", ["aic", "cp", "cvc", "sse"])
@@ -123,7 +126,7 @@ def test_the_same_model_at_any_n_jobs(function, options):
         .predict(data)
         for jobs in (1, 2)
     )
-    np.testing.assert_array_equal(one, two)
+    np.testing.assert_allclose(one, two, atol=ROUNDING)
 
 
 def test_the_same_model_on_a_dask_cluster():
@@ -139,4 +142,4 @@ def test_the_same_model_on_a_dask_cluster():
         remote = model.fit()
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(executed.values()) > 0
-    np.testing.assert_array_equal(remote.predict(data), remote.update(n_jobs=1).predict(data))
+    np.testing.assert_allclose(remote.predict(), remote.update(n_jobs=1).predict(), atol=ROUNDING)

@@ -42,7 +42,7 @@ FAMILIES = {
     "polars": pl.from_pandas,
     "lazy polars": lambda data: pl.from_pandas(data).lazy().cast({"f": pl.Categorical}),
     "pyarrow": pa.Table.from_pandas,
-    "dict": lambda data: data.to_dict("list"),
+    "dict": lambda data: {name: column.tolist() for name, column in data.items()},
 }
 
 

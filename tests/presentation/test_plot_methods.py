@@ -179,7 +179,7 @@ def test_mistakes_are_named_and_leave_no_figure():
 @pytest.mark.parametrize("name", PLOTS)
 def test_without_matplotlib_the_error_names_the_extra(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"mixedtrees\[plot\]") as caught:
+    with pytest.raises(ImportError, match="extra 'plot'") as caught:
         getattr(cases.plain(), f"plot_{name}")()
     assert isinstance(caught.value, mt.MixedTreesError)
 

@@ -68,6 +68,5 @@ def test_ensembles_are_tempered_for_new_groups_only(function, options):
 def test_an_untempered_fit_points_out_an_effect_between_groups():
     data = panel(0)
     shifted = data.assign(y=data["y"] + 3 * data.groupby("g")["truth"].transform("mean"))
-    for function, remedy in (mt.retco, "criterion='cp'"), (mt.boost, "temper=True"):
-        fits = (function(FORMULA, d, temper=False, random_state=0).fit() for d in (data, shifted))
-        assert [remedy in fit.summary().as_text() for fit in fits] == [False, True]
+    fits = (mt.retco(FORMULA, each, temper=False).fit() for each in (data, shifted))
+    assert ["criterion='cp'" in fit.summary().as_text() for fit in fits] == [False, True]
