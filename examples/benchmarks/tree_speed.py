@@ -29,7 +29,7 @@ def fit(data, case):
 def trees():
     frames = [panel(n) for n in SIZES]
     cart = DecisionTreeRegressor(max_depth=5, min_samples_leaf=5)
-    repeats = (5, 1)
+    repeats = (3, 2)
     peer = [
         seconds(lambda d=d: cart.fit(d[VARIABLES], d["y"]), r)[0]
         for d, r in zip(frames, repeats, strict=True)

@@ -98,6 +98,10 @@ class GroupedEffect:
     def is_singular(self, params: Floats) -> bool:
         return bool(np.linalg.svd(self.root(params), compute_uv=False).min() < ZERO_SD)
 
+    def largest_sd(self, params: Floats) -> float:
+        """Of the standardised effects, relative to the typical noise."""
+        return float(np.linalg.norm(self.root(params), 2))
+
     def swamps_noise(self, params: Floats) -> bool:
         """Whether the residual variance is numerically zero beside this term."""
         return bool(np.abs(self.root(params)).max() > 0.3 * _LARGEST_RATIO * self.resolution)

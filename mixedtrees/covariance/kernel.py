@@ -17,7 +17,7 @@ from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 
 _EARTH_RADIUS_KM = 6371.0088
 # Past this ratio of process SD to noise SD, a smooth kernel's blocks cannot be factorised.
-_LARGEST_RATIO = 3e3
+LARGEST_RATIO = 3e3
 # Ranges are sought within e**8, about 3,000, times the extent of the data either way.
 _LOG_RANGE_LIMIT = 8.0
 _STARTING_RANGES = (0.01, 0.04, 0.15, 0.5, 2.0)
@@ -104,7 +104,7 @@ class KernelEffect:
         return replace(term, values=_on_sphere(term.values)) if self.great_circle else term
 
     def relative_sd(self, params: Floats) -> float:
-        return self.unit * abs(stretch(params[0], _LARGEST_RATIO))
+        return self.unit * abs(stretch(params[0], LARGEST_RATIO))
 
     def ranges(self, params: Floats) -> Floats:
         """In the user's units."""
@@ -112,7 +112,7 @@ class KernelEffect:
 
     def params_for(self, relative_sd: float, ranges: Floats) -> Floats:
         logs = [unfold(value, _LOG_RANGE_LIMIT) for value in np.log(ranges / self.extent)]
-        return np.array([unstretch(relative_sd / self.unit, _LARGEST_RATIO), *logs])
+        return np.array([unstretch(relative_sd / self.unit, LARGEST_RATIO), *logs])
 
     def relative_covariance(self, params: Floats) -> Floats:
         return np.array([[self.relative_sd(params) ** 2]])
@@ -134,12 +134,16 @@ class KernelEffect:
     def is_singular(self, params: Floats) -> bool:
         return self.relative_sd(params) < 10 * ZERO_SD * self.unit
 
+    def largest_sd(self, params: Floats) -> float:
+        """Relative to the typical noise."""
+        return self.relative_sd(params) / self.unit
+
     def swamps_noise(self, params: Floats) -> bool:
-        return self.relative_sd(params) > 0.1 * _LARGEST_RATIO * self.unit
+        return self.relative_sd(params) > 0.1 * LARGEST_RATIO * self.unit
 
     def range_is_unbounded(self, params: Floats) -> bool:
         """Whether the data put no upper bound on some range."""
-        return bool((self.ranges(params) > 300 * self.extent).any())
+        return bool((self.ranges(params) > 30 * self.extent).any())
 
     def separation(self, left: Floats, right: Floats) -> Any:
         """Distances, or with a range for each coordinate a list of squared differences."""

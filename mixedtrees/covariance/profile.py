@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 from mixedtrees._arrays import Floats
 from mixedtrees.covariance.components import Component
 from mixedtrees.covariance.grouped import GroupedEffect
-from mixedtrees.covariance.kernel import KernelEffect
+from mixedtrees.covariance.kernel import LARGEST_RATIO, KernelEffect
 from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.optimise import minimise
 from mixedtrees.covariance.scaling import lower_root
@@ -34,20 +34,27 @@ class Interval(NamedTuple):
 class _Chart(NamedTuple):
     """Free coordinates for a component's parameters, of which the first is the one profiled.
 
-    `params` takes the coordinates and the residual SD; `value` takes the first coordinate.
+    `params` takes the coordinates and the residual SD; `value` takes the first coordinate; and
+    `least_sigma` gives the smallest residual SD at which `params` can express the coordinates.
     """
 
     start: Floats
     params: Callable[[Floats, float], Floats]
     value: Callable[[float], float]
     ends: tuple[float, float]
+    least_sigma: Callable[[Floats], float] = lambda point: 0.0
 
 
 def profile_intervals(likelihood: Likelihood, fit: Estimate, cutoff: float) -> Iterator[Interval]:
     """The values at which the deviance, minimised over the rest, exceeds its least by `cutoff`."""
     sigma = math.sqrt(fit.scale)
-    for index, part in enumerate(likelihood.structure.components):
-        for kind, which, chart in _charts(part, fit.params[part.span], sigma):
+    structure = likelihood.structure
+    # SDs are stepped through in units of the noise's, unless that is itself at zero.
+    stride = 1.0
+    if structure.swamps_noise(fit.params):
+        stride = max(part.effect.largest_sd(fit.params[part.span]) for part in structure.components)
+    for index, part in enumerate(structure.components):
+        for kind, which, chart in _charts(part, fit.params[part.span], sigma, stride):
             ends = _profile_component(likelihood, fit, part, chart, cutoff)
             yield Interval(index, kind, which, chart.value(chart.start[0]), *sorted(ends))
 
@@ -57,6 +64,10 @@ def profile_intervals(likelihood: Likelihood, fit: Estimate, cutoff: float) -> I
     start = np.r_[math.log(sigma), fit.params]
     reach = start[0] - _REACH, start[0] + _REACH
     lower, upper = np.exp(_crossings(deviance, start, fit.deviance + cutoff, reach))
+    if lower:
+        # Where a term's variance has met its cap, the cap made the profile rise, not the data.
+        capped = minimise(lambda free: likelihood.deviance(free, lower**2), fit.params).point
+        lower = 0.0 if structure.swamps_noise(capped) else lower
     yield Interval(None, "sd", (), sigma, float(lower), float(upper))
 
 
@@ -68,7 +79,8 @@ def _profile_component(
     size = len(chart.start)
 
     def deviance(point: Floats) -> float:
-        params, sigma = np.empty(len(others)), math.exp(point[-1])
+        params = np.empty(len(others))
+        sigma = math.hypot(math.exp(point[-1]), chart.least_sigma(point[:size]))
         params[part.span], params[others] = chart.params(point[:size], sigma), point[size:-1]
         return likelihood.deviance(params, sigma**2)
 
@@ -108,46 +120,55 @@ def _crossing(
 
 
 def _charts(
-    part: Component, params: Floats, sigma: float
+    part: Component, params: Floats, sigma: float, stride: float
 ) -> Iterator[tuple[str, tuple[int, ...], _Chart]]:
     effect = part.effect
     if isinstance(effect, KernelEffect):
         for first in range(effect.n_params):
-            chart = _kernel_chart(effect, params, sigma, first)
+            chart = _kernel_chart(effect, params, sigma, stride, first)
             yield ("range", (first - 1,), chart) if first else ("sd", (0,), chart)
         return
     k = len(effect.basis)
     for which in [*combinations(range(k), 1), *combinations(range(k), 2)]:
-        yield "sd" if len(which) == 1 else "corr", which, _bar_chart(effect, params, sigma, which)
+        yield (
+            "sd" if len(which) == 1 else "corr",
+            which,
+            _bar_chart(effect, params, sigma, stride, which),
+        )
 
 
 def _sd_axis(unit: float, start: float) -> tuple[Callable[[float], float], tuple[float, float]]:
     return (lambda z: unit * math.sinh(max(z, 0.0))), (0.0, start + _REACH)
 
 
-def _kernel_chart(effect: KernelEffect, params: Floats, sigma: float, first: int) -> _Chart:
+def _kernel_chart(
+    effect: KernelEffect, params: Floats, sigma: float, stride: float, first: int
+) -> _Chart:
     sd = sigma * effect.relative_sd(params)
-    unit = math.hypot(sd, sigma * effect.unit)
+    unit = math.hypot(sd, stride * sigma * effect.unit)
     natural = np.r_[math.asinh(sd / unit), np.log(effect.ranges(params))]
 
     def to_params(point: Floats, sigma: float) -> Floats:
         point = np.roll(point, first)
         return effect.params_for(unit * math.sinh(point[0]) / sigma, np.exp(point[1:]))
 
+    def least_sigma(point: Floats) -> float:
+        return unit * abs(math.sinh(point[-first])) / (LARGEST_RATIO * effect.unit)
+
     start = np.roll(natural, -first)
     if not first:
-        return _Chart(start, to_params, *_sd_axis(unit, start[0]))
+        return _Chart(start, to_params, *_sd_axis(unit, start[0]), least_sigma)
     centre = math.log(effect.extent[first - 1])
-    return _Chart(start, to_params, math.exp, (centre - _REACH, centre + _REACH))
+    return _Chart(start, to_params, math.exp, (centre - _REACH, centre + _REACH), least_sigma)
 
 
 def _bar_chart(
-    effect: GroupedEffect, params: Floats, sigma: float, which: tuple[int, ...]
+    effect: GroupedEffect, params: Floats, sigma: float, stride: float, which: tuple[int, ...]
 ) -> _Chart:
     """SDs and the angles of the correlation matrix's Cholesky factor, with `which` put first."""
     k = len(effect.basis)
     order = [*which, *(a for a in range(k) if a not in which)]
-    units = sigma * effect.resolution * np.linalg.norm(effect.basis[order], axis=1)
+    units = stride * sigma * effect.resolution * np.linalg.norm(effect.basis[order], axis=1)
     lower = lower_root((sigma * effect.basis @ effect.root(params))[order])
     pairs = [(i, j) for i in range(k) for j in range(i)]
     angles = [math.atan2(np.linalg.norm(lower[i, j + 1 :]), lower[i, j]) for i, j in pairs]

@@ -82,6 +82,10 @@ class Structure:
             out[part.span] = part.effect.tempered(params[part.span], ratio)
         return out
 
+    def swamps_noise(self, params: Floats) -> bool:
+        """Whether the residual variance is numerically zero beside some term."""
+        return any(part.effect.swamps_noise(params[part.span]) for part in self.components)
+
     def growth(self, old: Floats, new: Floats) -> float:
         """A κ for which κ times V at the `old` parameters exceeds V at the `new` ones."""
         return max([1.0, *(p.effect.growth(old[p.span], new[p.span]) for p in self.components)])

@@ -110,11 +110,12 @@ def expand(piece: Sequence[Token]) -> list[Term]:
 
 def _skeleton(tokens: Sequence[Token], numbers: dict[Atom, int]) -> str:
     """The piece with ``v0``, ``v1``, ... for its atoms, so that formulaic sees only operators."""
-    words: list[str] = []
-    wants_operand = True
     for token in tokens:
         if token.text in _MISPLACED:
             raise token.span.error(_MISPLACED[token.text])
+    words: list[str] = []
+    wants_operand = True
+    for token in tokens:
         if token.kind == "operator":
             if token.text not in _OPERATORS:
                 raise token.span.error(

@@ -109,7 +109,11 @@ def _check_same_rows(one: Model, other: Model) -> None:
         raise DataError(
             f"The models must have the same rows, response and weights, but {one.formula!r} "
             f"({len(first.rows):,} rows) and {other.formula!r} ({len(second.rows):,} rows) differ. "
-            "Drop rows with missing values first."
+            + (
+                "Errors on different scales cannot be compared."
+                if len(first.rows) == len(second.rows)
+                else "Drop rows with missing values first."
+            )
         )
 
 

@@ -62,8 +62,17 @@ def anova(*results: Results) -> pd.DataFrame:
         fit_figures = count, deviance + 2 * count, deviance + log_n * count, -deviance / 2, deviance
         rows.append((*fit_figures, *(_test(above, refit) if above else (*[math.nan] * 3, ""))))
     columns = ["npar", "aic", "bic", "llf", "deviance", "chisq", "df", "pvalue", "note"]
-    index = pd.Index([refit.result.formula for refit in refits], name="formula")
+    index = pd.Index([_label(refit.result) for refit in refits], name="formula")
     return pd.DataFrame(rows, columns=columns, index=index)
+
+
+def _label(result: Results) -> str:
+    count = result._record.predictor.n_leaves
+    return (
+        f"{result.formula} [{count} {'leaf' if count == 1 else 'leaves'}]"
+        if count
+        else result.formula
+    )
 
 
 def _observed(training: Training) -> Floats:

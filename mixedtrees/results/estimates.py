@@ -27,7 +27,7 @@ class Estimates:
         if not isinstance(self._statistics, Training):
             raise UnavailableError(
                 f"{purpose} needs the training data, which a saved model does not hold. "
-                "Pass data where the method takes it, or fit the model again."
+                + ("Pass data." if purpose.endswith("without data") else "Fit the model again.")
             )
         return self._statistics
 
@@ -50,7 +50,7 @@ class Estimates:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used; in an honest fit, by both halves together."""
         return self._record.n_rows
 
     @property
@@ -70,7 +70,7 @@ class Estimates:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is estimated at zero or a correlation at -1 or 1."""
+        """Whether a variance, the residual included, is estimated at zero, or a correlation at -1 or 1."""
         return is_singular(self._record)
 
     @property

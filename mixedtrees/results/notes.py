@@ -24,16 +24,25 @@ def summary_notes(record: Record) -> tuple[str, ...]:
 
 
 def is_singular(record: Record) -> bool:
+    covariance = record.predictor.posterior.covariance
+    if covariance.structure.swamps_noise(covariance.params):
+        return True
     return any(part.effect.is_singular(own) for _, part, own in labelled_components(record))
 
 
 def _boundaries(record: Record) -> Iterator[str]:
     if not record.converged:
         yield "The variance estimates did not converge; try simpler random terms."
-    for info, part, params in labelled_components(record):
+    terms = list(labelled_components(record))
+    # Where the noise has vanished, a variance is zero if it is tiny beside what swamps the noise.
+    swamping = [
+        part.effect.largest_sd(own) for _, part, own in terms if part.effect.swamps_noise(own)
+    ]
+    for info, part, params in terms:
         effect = part.effect
-        if effect.is_singular(params):
-            some = effect.relative_covariance(params).any()
+        vanished = effect.largest_sd(params) < 1e-3 * max(swamping, default=0.0)
+        if vanished or effect.is_singular(params):
+            some = not vanished and effect.relative_covariance(params).any()
             what = "a variance at zero or a correlation at -1 or 1" if some else "zero variance"
             yield (
                 f"Boundary (singular) fit: {info.text} has {what}. The fit is valid, and a simpler "
@@ -42,7 +51,9 @@ def _boundaries(record: Record) -> Iterator[str]:
         elif isinstance(effect, KernelEffect) and effect.range_is_unbounded(params):
             yield (
                 f"The range of {info.text} is far beyond the extent of the data, so only its ratio "
-                "to the variance is estimated. Predictions are not affected."
+                "to the variance is estimated. Differences between leaves and predictions near the "
+                "data are sound; the overall level and its SE, the ICC, R-squared and simulations "
+                "are not. A trend as a linear term, or fit(reml=False), usually cures this."
             )
         if effect.swamps_noise(params):
             yield f"Boundary fit: the residual variance is numerically zero beside {info.text}."
@@ -80,6 +91,9 @@ def _inference(record: Record) -> Iterator[str]:
             else ", as do AIC and BIC"
         )
         remedy = "honest=True" if record.kind == "retco" else "retco(..., honest=True)"
+        factors = {info.factor for info in record.encoder.terms}
+        if len(factors) > 1 or None in factors:
+            remedy = f"where the groups fall into independent halves, {remedy}"
         yield (
             f"Leaf intervals ignore the search that chose the splits{also}. They are too narrow; "
             f"{remedy} gives valid ones."

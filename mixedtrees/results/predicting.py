@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._options import check_choice, check_count, check_seed, strict_keywords
-from mixedtrees.errors import OptionError
-from mixedtrees.formula import Design
+from mixedtrees.errors import DataError, OptionError
+from mixedtrees.formula import Design, Encoder, as_frame
+from mixedtrees.formula.frames import Table
 from mixedtrees.results import prediction
 from mixedtrees.results.estimates import Estimates
 from mixedtrees.results.prediction import Prediction
@@ -61,7 +62,9 @@ class Predicting(Estimates):
         if data is None:
             design = self._used_rows("predict()")
         else:
-            design = self._record.encoder.encode(data, terms=names, new_groups=new_groups)
+            frame = as_frame(data)
+            _check_group_columns(self._record.encoder, frame, names)
+            design = self._record.encoder.encode(frame, terms=names, new_groups=new_groups)
         values = prediction.predict_design(self._record, design, names)
         return pd.Series(prediction.on_all_rows(design, values), index=design.index)
 
@@ -154,3 +157,13 @@ class Predicting(Estimates):
         size = check_count("n_sim", n_sim)
         draws = prediction.simulate_design(self._record, design, shared, size, rng)
         return pd.DataFrame(prediction.on_all_rows(design, draws), index=design.index)
+
+
+def _check_group_columns(encoder: Encoder, frame: pd.DataFrame, names: frozenset[str]) -> None:
+    for info in encoder.terms:
+        for column in info.factor_columns if info.name in names else ():
+            if column not in frame.columns and str(column) not in frame.columns:
+                raise DataError(
+                    f"{Table(frame).describe_absence(str(column))} To predict without the groups' "
+                    'effects, pass random="none".'
+                )
