@@ -32,6 +32,8 @@ _ENOUGH_ROWS = 8_000
 _ENOUGH_GROUPS = 200
 # A leaf is shrunk as if this many more of its rows had no residual.
 _RIDGE_ROWS = 1.0
+_HASTY_RATE = 0.3
+_PROMISING = 1 - ENSEMBLE_WORTHWHILE / 2
 _IN_SAMPLE = "No rows were held out, so the variances are in-sample ones, and too small."
 
 
@@ -131,9 +133,12 @@ class BoostModel(EnsembleModel):
         wanted = options["temper"] and not options["criterion"]
         if wanted and can_temper(structure, found.variances.params, new, ENSEMBLE_TEMPER):
             weaker = replace(plan, tempered=new)
-            rival = boosting.validate(weaker, *settings)
-            if rival.error < (1 - ENSEMBLE_WORTHWHILE) * found.error:
-                return weaker, rival
+            # Tempering seldom wins, and a hasty run is enough to see when it cannot.
+            hasty = replace(weaker, rate=max(plan.rate, _HASTY_RATE))
+            if boosting.validate(hasty, *settings).error < found.error * _PROMISING:
+                rival = boosting.validate(weaker, *settings)
+                if rival.error < (1 - ENSEMBLE_WORTHWHILE) * found.error:
+                    return weaker, rival
         return plan, found
 
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:

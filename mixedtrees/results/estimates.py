@@ -70,7 +70,7 @@ class Estimates:
 
     @property
     def singular(self) -> bool:
-        """Whether a variance, the residual included, is estimated at zero, or a correlation at -1 or 1."""
+        """Whether any variance is estimated at zero, or a correlation at -1 or 1."""
         return is_singular(self._record)
 
     @property
