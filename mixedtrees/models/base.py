@@ -115,7 +115,7 @@ class Model(ABC, Generic[R]):
         reml = check_flag("reml", reml)
         seed = self._options.get("random_state")
         seed = secrets.randbelow(2**31) if seed is None else seed
-        with one_blas_thread() if self._problem.n_rows < _SMALL_ROWS else nullcontext():
+        with nullcontext() if self._repays_threads else one_blas_thread():
             outcome = self._estimate(self._problem, reml, np.random.default_rng(seed), False)
         if self._draws_at_random:
             outcome = replace(outcome, details={**outcome.details, "seed": seed})
@@ -138,6 +138,12 @@ class Model(ABC, Generic[R]):
     @property
     def _draws_at_random(self) -> bool:
         return "random_state" in self._options
+
+    @property
+    def _repays_threads(self) -> bool:
+        """Whether large factorisations dominate; between short calls, BLAS threads only spin."""
+        dense = not self._encoder.has_tree or any(info.is_kernel for info in self._encoder.terms)
+        return dense and self._problem.n_rows >= _SMALL_ROWS
 
     def _progress(self, quiet: bool) -> bool | None:
         return False if quiet else self._options["progress"]
