@@ -20,10 +20,10 @@ class LeafSolver:
 
     def __init__(self, covariance: Covariance, linear: Floats, ridge: float = 0.0) -> None:
         self._covariance, self._ridge = covariance, ridge
-        self._fixed = Columns.with_intercept(linear).matrix()
-        solved = covariance.factor.solve(self._fixed)
+        fixed = Columns.with_intercept(linear).matrix()
+        solved = covariance.factor.solve(fixed)
         # A sample of the rows may not tell all the linear terms apart.
-        sizes, axes = np.linalg.eigh(self._fixed.T @ solved)
+        sizes, axes = np.linalg.eigh(fixed.T @ solved)
         kept = sizes > 1e-11 * sizes.max()
         self._whitener = axes[:, kept] / np.sqrt(sizes[kept])
         self._basis = np.ascontiguousarray((solved @ self._whitener).T)

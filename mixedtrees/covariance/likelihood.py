@@ -88,6 +88,11 @@ class Likelihood:
         residual = response - columns.dot(self._shift)
         self._cross_products = structure.solver.cross_products(columns.beside(residual))
 
+    @classmethod
+    def of_residual(cls, structure: Structure, residual: Floats, reml: bool) -> "Likelihood":
+        """With an intercept for its only fixed part."""
+        return cls(structure, Columns.with_intercept(np.zeros((len(residual), 0))), residual, reml)
+
     def _pieces(self, params: Floats) -> _Pieces:
         if self._on_evaluation:
             self._on_evaluation()

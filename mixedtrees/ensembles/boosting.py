@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedtrees._arrays import Bools, Floats
-from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.leaf_solver import LeafSolver
 from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.posterior import predict_terms
@@ -47,8 +46,8 @@ class Plan:
     def variances(
         self, structure: Structure, residual: Floats, start: Estimate, tolerance: float = _ROUGHLY
     ) -> Estimate:
-        columns = Columns.with_intercept(np.zeros((len(residual), 0)))
-        return Likelihood(structure, columns, residual, self.reml).maximise(start.params, tolerance)
+        likelihood = Likelihood.of_residual(structure, residual, self.reml)
+        return likelihood.maximise(start.params, tolerance)
 
 
 class Validation(NamedTuple):

@@ -19,7 +19,7 @@ from mixedtrees.ensembles.node import workspace
 from mixedtrees.trees.growth import Rules
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.tolerances import NO_GAIN
-from mixedtrees.trees.tree import NODE, Tree
+from mixedtrees.trees.tree import Tree, blank_nodes
 
 # AIC's price for one more leaf.
 _ONE_PARAMETER = 2.0
@@ -106,8 +106,7 @@ def _seedling(n: int, rules: Rules) -> Sapling:
     most_leaves = max(n // rules.min_leaf, 1)
     if rules.max_depth is not None:
         most_leaves = min(most_leaves, 2 ** min(rules.max_depth, 62))
-    nodes = np.zeros(2 * most_leaves - 1, dtype=NODE)
-    nodes["variable"] = nodes["first_side"] = -1
+    nodes = blank_nodes(2 * most_leaves - 1)
     spans = np.zeros((len(nodes), 2), dtype=np.int64)
     spans[0, 1] = n
     return Sapling(

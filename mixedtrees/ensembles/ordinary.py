@@ -1,13 +1,14 @@
 """scikit-learn's trees on our variables, turned into our own flat trees."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
+from mixedtrees._arrays import Bools, Floats
 from mixedtrees.ensembles.ranks import Ranks
-from mixedtrees.trees.tree import ABSENT, NODE, Tree
+from mixedtrees.trees.tree import ABSENT, Tree, blank_nodes
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class OrdinaryInput:
             matrix[present, variable] = level_ranks[variable][codes]
         return cls(ranks, matrix, level_ranks)
 
+    @cached_property
+    def _has_missing(self) -> Bools:
+        return np.isnan(self.matrix).any(axis=0)
+
     def convert(self, estimator: Any) -> tuple[Tree, Floats]:
         """A fitted ``DecisionTreeRegressor`` as a tree and its leaf values."""
         theirs = estimator.tree_
@@ -50,8 +55,7 @@ class OrdinaryInput:
         left, right = theirs.children_left[inner], theirs.children_right[inner]
         place = np.zeros(theirs.node_count, dtype=int)
         place[left], place[right] = 2 * np.arange(len(inner)) + 1, 2 * np.arange(len(inner)) + 2
-        nodes = np.zeros(theirs.node_count, dtype=NODE)
-        nodes["variable"] = nodes["first_side"] = -1
+        nodes = blank_nodes(theirs.node_count)
         nodes["child"][place[leaves]] = np.arange(len(leaves))
         squares = theirs.impurity * theirs.weighted_n_node_samples
         fields = {
@@ -60,7 +64,7 @@ class OrdinaryInput:
             "threshold": theirs.threshold[inner],
             "gain": (squares[inner] - squares[left] - squares[right]).clip(0),
             "missing_left": theirs.missing_go_to_left[inner],
-            "saw_missing": np.isnan(self.matrix).any(axis=0)[theirs.feature[inner]],
+            "saw_missing": self._has_missing[theirs.feature[inner]],
         }
         for name, values in fields.items():
             nodes[name][place[inner]] = values

@@ -14,6 +14,7 @@ from mixedtrees.fitted.record import Record
 from mixedtrees.report.document import Table
 from mixedtrees.report.text import table_lines
 from mixedtrees.results.rules import branch_text, node_rules, splits_of
+from mixedtrees.results.summarise import LEVELS_SHOWN
 from mixedtrees.results.training import Source
 from mixedtrees.trees.folds import holdout_units
 from mixedtrees.trees.problem import Problem
@@ -161,12 +162,14 @@ def _split_table(record: Record, problem: Problem, trees: list[Tree]) -> pd.Data
                 alike = alike if split.sides is None else max(alike, 1 - alike)
                 matches[node].append((alike, tree.nodes["threshold"][match]))
 
-    rules, rows = dict(node_rules(fitted, features, 8)), []
+    rules, rows = dict(node_rules(fitted, features, LEVELS_SHOWN)), []
     for node, split in splits.items():
         alike, cuts = np.reshape(matches[node], (-1, 2)).T
         cuts = cuts[np.isfinite(cuts) & (features[split.variable].kind == "numeric")]
         spread = np.percentile(cuts, [2.5, 50, 97.5]) if len(cuts) else np.full(3, np.nan)
         found = len(alike) / len(trees), alike.mean() if len(alike) else np.nan
-        rows.append((rules[node], branch_text(split, True, features, 8), *found, *spread))
+        rows.append(
+            (rules[node], branch_text(split, True, features, LEVELS_SHOWN), *found, *spread)
+        )
     columns = ["within", "rule", "found", "agreement", "cut_lower", "cut_median", "cut_upper"]
     return pd.DataFrame(rows, columns=columns)

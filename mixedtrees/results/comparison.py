@@ -17,7 +17,6 @@ from mixedtrees.results.training import Training
 
 
 class _Refit(NamedTuple):
-    position: int
     result: Results
     training: Training
     n_parameters: int
@@ -51,9 +50,9 @@ def anova(*results: Results) -> pd.DataFrame:
     for other in trainings[1:]:
         _check_same_rows(trainings[0], other)
     refits = []
-    for position, (result, training) in enumerate(zip(results, trainings, strict=True)):
+    for result, training in zip(results, trainings, strict=True):
         fit = training.likelihood(reml=False).maximise(training.outcome.fit.estimate.params)
-        refits.append(_Refit(position, result, training, int(result._n_parameters), fit.deviance))
+        refits.append(_Refit(result, training, int(result._n_parameters), fit.deviance))
     refits.sort(key=lambda refit: refit.n_parameters)
 
     rows, log_n = [], math.log(results[0]._record.n_estimation)

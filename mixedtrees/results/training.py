@@ -31,7 +31,7 @@ class Growth:
     steps: tuple[Step, ...]
     n_kept: int
 
-    @property
+    @cached_property
     def tree(self) -> Tree:
         return tree_of(self.steps[: self.n_kept])
 

@@ -12,9 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from mixedtrees._arrays import Floats
-from mixedtrees.covariance.layout import chunks, connected_blocks, positions_within
+from mixedtrees.covariance.layout import chunks, positions_within
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.trees.folds import independent_units
 
 CRITERIA = ("aic", "cp", "cvc", "sse", "cv")
 # A row whose P_ii is below this share of W_ii cannot be predicted when it is left out.
@@ -50,7 +51,10 @@ class Criterion:
         """Whether the value's traces are computed, and not estimated from random probes."""
         if not self.shared or self.shared == structure.names or not self.corrected:
             return True
-        return structure.n_rows * np.bincount(_blocks(structure)).max() <= _MOST_PROBE_ENTRIES
+        return (
+            structure.n_rows * np.bincount(independent_units(structure)).max()
+            <= _MOST_PROBE_ENTRIES
+        )
 
     def unshared(self, covariance: Covariance, matrix: Floats) -> Floats:
         """D times a matrix of shape (n, r)."""
@@ -157,7 +161,7 @@ class Evaluation:
 def identity_probes(structure: Structure) -> Iterator[Floats]:
     """Matrices E whose EE' sum to the identity within each block, or do so in expectation."""
     n = structure.n_rows
-    place = positions_within(_blocks(structure))
+    place = positions_within(independent_units(structure))
     width = int(place.max()) + 1
     if n * width <= _MOST_PROBE_ENTRIES:
         for part in chunks(width, n):
@@ -166,7 +170,3 @@ def identity_probes(structure: Structure) -> Iterator[Floats]:
     rng = np.random.default_rng(0)
     for part in chunks(_RANDOM_PROBES, n):
         yield rng.choice([-1.0, 1.0], (n, part.stop - part.start)) / math.sqrt(_RANDOM_PROBES)
-
-
-def _blocks(structure: Structure) -> np.ndarray:
-    return connected_blocks([part.term.codes for part in structure.components])

@@ -188,8 +188,7 @@ class Grower:
     def _tempered_gain(self, parted: Projection, rows: Ints) -> float:
         """Under the covariance of what the split leaves, which GLS leaves would overstate."""
         structure, residual = self._problem.structure, self.searched.marginal_residual
-        mean = Columns.with_intercept(np.zeros((len(residual), 0)))
-        likelihood = Likelihood(structure, mean, residual, self._rules.reml)
+        likelihood = Likelihood.of_residual(structure, residual, self._rules.reml)
         rest = likelihood.maximise(self.fit.estimate.params, self._tolerance)
         return gain_under(Projection.of(likelihood, rest), parted, rows)
 

@@ -60,7 +60,8 @@ def estimable_tree(steps: Sequence[Step], half: Problem) -> Tree:
     """The tree without the leaves that `half` leaves empty or confounds with a linear term."""
     for count in range(len(steps), -1, -1):
         tree = tree_of(steps[:count])
-        tree = tree.without(np.bincount(tree.apply(half.features), minlength=tree.n_leaves) == 0)
+        vacant = np.bincount(tree.apply(half.features), minlength=tree.n_leaves) == 0
+        tree = tree.without(vacant, half.features.n_levels)
         columns = Columns(tree.apply(half.features), tree.n_leaves, half.linear)
         has_room = columns.width + half.structure.n_params < half.n_rows
         if has_room and (

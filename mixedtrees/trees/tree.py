@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -26,6 +25,13 @@ NODE = np.dtype(
         ("saw_missing", "u1"),
     ]
 )
+
+
+def blank_nodes(count: int) -> np.ndarray:
+    """Nodes that are all leaves, not yet numbered."""
+    nodes = np.zeros(count, dtype=NODE)
+    nodes["variable"] = nodes["first_side"] = -1
+    return nodes
 
 
 def midpoints(below: Floats, above: Floats) -> Floats:
@@ -81,8 +87,7 @@ class Tree:
     @classmethod
     def from_splits(cls, splits: Sequence[tuple[int, Split, float]]) -> Self:
         """Build from (node, split, gain), where split number s makes nodes 2s + 1 and 2s + 2."""
-        nodes = np.zeros(2 * len(splits) + 1, dtype=NODE)
-        nodes["variable"] = nodes["first_side"] = -1
+        nodes = blank_nodes(2 * len(splits) + 1)
         sides: list[Ints] = [np.zeros(0, dtype=np.int8)]
         for number, (node, split, gain) in enumerate(splits):
             first_side = -1 if split.sides is None else sum(map(len, sides))
@@ -136,7 +141,7 @@ class Tree:
         out[self.apply(features)] = values[labels]
         return out
 
-    def without(self, vacant: Bools) -> Self:
+    def without(self, vacant: Bools, n_levels: Ints) -> Self:
         """The tree in which the sibling of each `vacant` leaf takes their parent's place."""
         child, empty = self.nodes["child"], np.zeros(len(self.nodes), dtype=bool)
         for node in reversed(range(len(empty))):
@@ -149,17 +154,9 @@ class Tree:
                 old = child[old] + int(empty[child[old]])
             if not self.is_leaf(old):
                 first = 2 * len(splits) + 1
-                splits.append((new, self.split_at(old, self._n_levels), self.nodes["gain"][old]))
+                splits.append((new, self.split_at(old, n_levels), self.nodes["gain"][old]))
                 waiting += [(child[old], first), (child[old] + 1, first + 1)]
         return self.from_splits(splits)
-
-    @cached_property
-    def _n_levels(self) -> Ints:
-        """The number of levels of each categorical variable in use, from the layout of `sides`."""
-        nodes = np.sort(self.nodes[self.nodes["first_side"] >= 0], order="first_side")
-        n_levels = np.zeros(self.nodes["variable"].max() + 1, dtype=np.int64)
-        n_levels[nodes["variable"]] = np.diff(nodes["first_side"], append=len(self.sides))
-        return n_levels
 
 
 @compiled
