@@ -1,4 +1,7 @@
-"""Other packages' predictions, from the same training and test frames."""
+"""Other packages' predictions, from the same training and test frames.
+
+Each function returns the predictions and, for a single tree, its number of leaves.
+"""
 
 import logging
 
@@ -24,14 +27,33 @@ def tuned_cart(train, test, variables, group, seed):
         grid,
         scoring="neg_mean_squared_error",
         cv=GroupKFold(5),
-    )
-    return search.fit(x, train["y"], groups=train[group]).predict(new)
+    ).fit(x, train["y"], groups=train[group])
+    return search.predict(new), search.best_estimator_.get_n_leaves()
+
+
+def tuned_lightgbm(train, test, variables, group, seed):
+    """LightGBM with its depth and number of rounds chosen by grouped cross-validation."""
+    import lightgbm
+
+    x, new = matrices(train, test, variables)
+    folds = list(GroupKFold(5).split(x, groups=train[group]))
+    common = {"learning_rate": 0.05, "min_data_in_leaf": 10, "num_threads": 1, "verbose": -1}
+    trials = []
+    for depth in (1, 2, 3, 4, 6):
+        settings = {**common, "max_depth": depth, "num_leaves": 2**depth, "seed": seed}
+        stop = [lightgbm.early_stopping(50, verbose=False)]
+        rows = lightgbm.Dataset(x, train["y"])
+        curve = lightgbm.cv({**settings, "metric": "l2"}, rows, 2000, folds, callbacks=stop)
+        trials.append((curve["valid l2-mean"][-1], len(curve["valid l2-mean"]), settings))
+    _, rounds, settings = min(trials, key=lambda trial: trial[0])
+    return lightgbm.train(settings, lightgbm.Dataset(x, train["y"]), rounds).predict(new), np.nan
 
 
 def sklearn_forest(train, test, variables, group, seed):
-    """scikit-learn's forest at its defaults."""
+    """scikit-learn's forest with the usual settings for regression, which beat its defaults."""
     x, new = matrices(train, test, variables)
-    return RandomForestRegressor(random_state=seed).fit(x, train["y"]).predict(new)
+    forest = RandomForestRegressor(200, min_samples_leaf=5, max_features=0.5, random_state=seed)
+    return forest.fit(x, train["y"]).predict(new), np.nan
 
 
 def merf_package(train, test, variables, group, seed):
@@ -43,4 +65,4 @@ def merf_package(train, test, variables, group, seed):
     model = MERF(RandomForestRegressor(random_state=seed), max_iterations=10)
     groups = [frame[group].astype(str).reset_index(drop=True) for frame in (train, test)]
     model.fit(x, np.ones((len(x), 1)), groups[0], train["y"].to_numpy(dtype=float))
-    return model.predict(new, np.ones((len(new), 1)), groups[1])
+    return model.predict(new, np.ones((len(new), 1)), groups[1]), np.nan

@@ -46,8 +46,7 @@ DEVELOPMENT = [
         "mlmRev",
         "bdf",
         "langPOST",
-        "sex Minority repeatgr aritPRET langPRET ses denomina schoolSES satiprin natitest "
-        "meetings homework classsiz groupsiz",
+        "sex Minority repeatgr aritPRET langPRET ses denomina schoolSES satiprin natitest meetings homework classsiz groupsiz",
         "schoolNR",
     ),
     Dataset(
@@ -75,8 +74,7 @@ DEVELOPMENT = [
         "AER",
         "PSID7682",
         "log(wage)",
-        "experience weeks occupation industry south smsa married gender union education "
-        "ethnicity year",
+        "experience weeks occupation industry south smsa married gender union education ethnicity year",
         "id",
     ),
     Dataset(
@@ -95,10 +93,6 @@ DEVELOPMENT = [
     ),
     Dataset("plm", "EmplUK", "log(emp)", "year sector wage capital output", "firm"),
     Dataset("geepack", "dietox", "Weight", "Time Evit Cu Start", "Pig"),
-]
-
-# These came later, as a check; they changed two of the defaults of tempering.
-CONFIRMATION = [
     Dataset("mlmRev", "Gcsemv", "written", "gender course", "school"),
     Dataset("nlme", "Milk", "protein", "Time Diet", "Cow"),
     Dataset("nlme", "BodyWeight", "weight", "Time Diet", "Rat"),
@@ -119,6 +113,90 @@ CONFIRMATION = [
         "year miles speed65 speed70 drinkage alcohol income age enforce",
         "state",
     ),
+    Dataset("plm", "Gasoline", "lgaspcar", "year lincomep lrpmg lcarpcap", "country"),
+    Dataset(
+        "plm",
+        "RiceFarms",
+        "log(goutput)",
+        "size status varieties bimas seed urea phosphate totlabor region",
+        "id",
+    ),
+    Dataset("wooldridge", "mathpnl", "math4", "year lunch enrol expp avgsal", "distid"),
+    Dataset("wooldridge", "prison", "lcriv", "year black metro unem incpc polpc pris", "state"),
+    Dataset("nlme", "Soybean", "weight", "Variety Year Time", "Plot"),
+    Dataset("nlme", "RatPupWeight", "weight", "sex Lsize Treatment", "Litter"),
+    Dataset("datasets", "ChickWeight", "weight", "Time Diet", "Chick"),
+    Dataset("gapminder", "gapminder", "lifeExp", "continent year pop gdpPercap", "country"),
+    Dataset("Ecdat", "Cigarette", "packpc", "year pop income tax avgprs", "state"),
+    Dataset(
+        "survival",
+        "pbcseq",
+        "log(bili)",
+        "trt age sex day ascites hepato spiders edema albumin ast protime stage",
+        "id",
+    ),
+    Dataset(
+        "modeldata", "Sacramento", "log(price)", "beds baths sqft type latitude longitude", "zip"
+    ),
+    Dataset("ggplot2", "mpg", "hwy", "displ year cyl drv fl", "model"),
+    Dataset("lme4", "sleepstudy", "Reaction", "Days", "Subject"),
+    Dataset("pscl", "presidentialElections", "demVote", "year south", "state"),
+]
+
+# These played no part in any choice.
+HELD_OUT = [
+    Dataset("plm", "Snmesp", "n", "year w k i f", "firm"),
+    Dataset("plm", "SumHes", "log(gdp)", "year opec com pop sr", "country"),
+    Dataset("AER", "Municipalities", "expenditures * 1e3", "year revenues grants", "municipality"),
+    Dataset(
+        "AER",
+        "CASchools",
+        "read",
+        "students calworks lunch computer expenditure income english",
+        "county",
+    ),
+    Dataset(
+        "wooldridge",
+        "driving",
+        "totfatrte",
+        "year sl70plus seatbelt minage zerotol gdl bac08 perse unem perc14_24 vehicmilespc",
+        "state",
+    ),
+    Dataset("wooldridge", "benefits", "math4", "lunch enroll staff exppp avgsal avgben", "distid"),
+    Dataset("wooldridge", "jtrain", "lemploy", "year lsales lavgsal union grant", "fcode"),
+    Dataset("nlme", "Remifentanil", "log(conc)", "Time Rate Amt Age Sex Ht Wt", "ID"),
+    Dataset("nlme", "Dialyzer", "rate", "QB pressure", "Subject"),
+    Dataset("MASS", "Sitka89", "size", "Time treat", "tree"),
+    Dataset("mlmRev", "Socatt", "numpos", "year party gender age religion", "respond"),
+    Dataset("carData", "Blackmore", "log(exercise + 0.1)", "age group", "subject"),
+    Dataset("carData", "Wong", "piq", "days duration sex age viq", "id"),
+    Dataset("Ecdat", "PatentsRD", "log(patent + 1)", "sector geo rdexp spil", "fi"),
+    Dataset("Ecdat", "VietNamI", "lnhhexp", "age sex married educ illness insurance", "commune"),
+    Dataset(
+        "modeldata",
+        "ames",
+        "log(Sale_Price)",
+        "Gr_Liv_Area Lot_Area Year_Built Total_Bsmt_SF Garage_Cars Full_Bath Bldg_Type Central_Air",
+        "Neighborhood",
+    ),
+    Dataset("ggplot2", "txhousing", "log(median)", "year month sales listings inventory", "city"),
+    Dataset(
+        "causaldata",
+        "castle",
+        "homicide",
+        "year unemployrt poverty blackm_15_24 whitem_15_24 robbery assault",
+        "sid",
+    ),
+    Dataset("stevedata", "pwt_sample", "log(rgdpna / pop)", "year pop hc labsh avh", "country"),
+    Dataset(
+        "sandwich",
+        "InstInnovation",
+        "log(tobinq)",
+        "year sales capital employment randd institutions competition sp500",
+        "company",
+    ),
+    Dataset("robustbase", "NOxEmissions", "LNOx", "LNOxEm sqrtWS", "julday"),
+    Dataset("dplyr", "storms", "wind", "month lat long pressure", "name"),
 ]
 
 
