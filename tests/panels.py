@@ -19,3 +19,10 @@ def panel(seed, n_groups=60, size=10, group_sd=1.0):
 
 def as_new_groups(data):
     return data.assign(g=data["g"] + 1_000_000)
+
+
+def contextual(seed, n_groups=80, size=8):
+    """`a` lowers y within a group, but groups with a high `a` have a high y."""
+    data = panel(seed, n_groups, size)
+    y = data["y"] - data["truth"] + 2 * data["effect"] - data["a"] / 2
+    return data.assign(a=data["a"] + 2 * data["effect"], y=y)

@@ -67,18 +67,19 @@ def table_rows(capsys):
 def test_calibration_benchmark_on_a_few_runs(benchmark_module, capsys):
     calibration = benchmark_module("calibration")
     calibration.coverage(runs=2)
-    calibration.false_splits(runs=2)
-    assert len(table_rows(capsys)) == 10 + 7
+    calibration.false_splits(40, runs=2)
+    assert len(table_rows(capsys)) == 14 + 8
 
 
-def test_accuracy_benchmark_on_one_data_set(benchmark_module, monkeypatch, capsys):
+def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
     accuracy = benchmark_module("accuracy")
-    assert all(len(each.load()) > 150 for each in accuracy.DEVELOPMENT + accuracy.CONFIRMATION)
-    monkeypatch.setattr(accuracy, "DEVELOPMENT", [])
-    monkeypatch.setattr(accuracy, "CONFIRMATION", accuracy.CONFIRMATION[-1:])
-    models = {"retco": accuracy.ours(mt.retco)}
-    accuracy.table("", lambda *where: accuracy.peer_error("tuned_cart", *where), models, "new", 1)
-    assert len(table_rows(capsys)) == 6
+    assert all(len(each.load()) > 100 for each in accuracy.DEVELOPMENT + accuracy.HELD_OUT)
+    (sleep,) = (each for each in accuracy.DEVELOPMENT if each.item == "sleepstudy")
+    contest = accuracy.CONTESTS["retco"]._replace(n_splits=1)
+    accuracy.table("", {"retco": contest}, [sleep], "new", accuracy.peer_score, 1)
+    ours = accuracy.our_score(contest, sleep, "new", 0)[0]
+    theirs = accuracy.peer_score("tuned_cart", sleep, "new", 0)[0]
+    assert f"| Geometric mean | {100 * (ours / theirs - 1):+.1f} |" in table_rows(capsys)
 
 
 def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):

@@ -1,50 +1,78 @@
-"""Untuned models beside their peers on real clustered data: per cent more or less test MSE.
+"""Untuned models beside tuned ordinary ones on real clustered data: per cent more test MSE.
 
-Usage: python accuracy.py [trees] [forests] [--cache FOLDER]
+Usage: python accuracy.py [new] [known] [--cache FOLDER] [--jobs N]
 """
 
 import argparse
+from typing import NamedTuple
 
 import numpy as np
 import peers
-from joblib import Memory
-from real_data import CONFIRMATION, DEVELOPMENT, split
+from joblib import Memory, Parallel, delayed
+from real_data import DEVELOPMENT, HELD_OUT, split
 from timing import print_header, print_row
 
 import mixedtrees as mt
 
 
-def ours(function, **options):
-    def error(dataset, target, seed):
-        train, test = split(dataset.load(), dataset.group, target, seed)
-        result = function(dataset.formula, train, random_state=seed, **options).fit()
-        return np.mean((result.predict(test) - test["y"]) ** 2)
-
-    return error
+class Contest(NamedTuple):
+    function: str
+    options: dict
+    peer: str
+    n_splits: int
 
 
-def peer_error(name, dataset, target, seed):
+CONTESTS = {
+    "retco": Contest("retco", {}, "tuned_cart", 5),
+    'prune="predict"': Contest("retco", {"prune": "predict"}, "tuned_cart", 5),
+    "temper=False": Contest("retco", {"temper": False}, "tuned_cart", 5),
+    "boost": Contest("boost", {}, "tuned_lightgbm", 3),
+    "forest": Contest("forest", {}, "sklearn_forest", 3),
+}
+KNOWN = {
+    **{name: CONTESTS[name]._replace(n_splits=2) for name in ("retco", "boost", "forest")},
+    "forest, against merf": Contest("forest", {}, "merf_package", 1),
+}
+
+
+def our_score(contest, dataset, target, seed):
+    """The test error and, for a single tree, its number of leaves."""
     train, test = split(dataset.load(), dataset.group, target, seed)
-    predicted = getattr(peers, name)(train, test, dataset.variables.split(), dataset.group, seed)
-    return np.mean((predicted - test["y"]) ** 2)
+    function = getattr(mt, contest.function)
+    result = function(dataset.formula, train, random_state=seed, **contest.options).fit()
+    leaves = len(result.leaves) if contest.function == "retco" else np.nan
+    return np.mean((result.predict(test) - test["y"]) ** 2), leaves
 
 
-def table(title, baseline, models, target, n_splits):
-    """A row for each data set, then the geometric mean and the median of the ratios."""
-    print_header(title, *models)
-    ratios = []
-    for dataset in DEVELOPMENT + CONFIRMATION:
-        base, *errors = (
-            np.mean([model(dataset, target, seed) for seed in range(n_splits)])
-            for model in (baseline, *models.values())
-        )
-        ratios.append(np.array(errors) / base)
-        print_row(dataset.item + " *" * (dataset in DEVELOPMENT), *per_cent(ratios[-1]))
+def peer_score(name, dataset, target, seed):
+    train, test = split(dataset.load(), dataset.group, target, seed)
+    variables = dataset.variables.split()
+    predicted, leaves = getattr(peers, name)(train, test, variables, dataset.group, seed)
+    return np.mean((predicted - test["y"]) ** 2), leaves
+
+
+def compare(contests, dataset, target, peer):
+    """For each contest, the ratio of the errors, our leaves and the peer's."""
+    rows = []
+    for contest in contests.values():
+        seeds = range(contest.n_splits)
+        ours = np.mean([our_score(contest, dataset, target, seed) for seed in seeds], axis=0)
+        theirs = np.mean([peer(contest.peer, dataset, target, seed) for seed in seeds], axis=0)
+        rows.append((ours[0] / theirs[0], ours[1], theirs[1]))
+    return rows
+
+
+def table(title, contests, datasets, target, peer, n_jobs):
+    print_header(title, *contests)
+    jobs = (delayed(compare)(contests, dataset, target, peer) for dataset in datasets)
+    ratios, leaves, peer_leaves = np.moveaxis(Parallel(n_jobs)(jobs), 2, 0)
+    for dataset, row in zip(datasets, ratios, strict=True):
+        print_row(dataset.item, *per_cent(row))
     print_row("Geometric mean", *per_cent(np.exp(np.log(ratios).mean(axis=0))))
-    print_row(
-        "The same, unstarred", *per_cent(np.exp(np.log(ratios[len(DEVELOPMENT) :]).mean(axis=0)))
-    )
     print_row("Median", *per_cent(np.median(ratios, axis=0)))
+    print_row("Worst", *per_cent(ratios.max(axis=0)))
+    sizes = zip(np.median(leaves, axis=0), np.median(peer_leaves, axis=0), strict=True)
+    print_row("Median leaves, and CART's", *(f"{a:.0f}, {b:.0f}" * int(a > 0) for a, b in sizes))
 
 
 def per_cent(ratios):
@@ -53,36 +81,16 @@ def per_cent(ratios):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["trees", "forests"])
-    parser.add_argument("--cache", help="keep the peers' errors here; they take most of the time")
+    parser.add_argument("parts", nargs="*", default=["new", "known"])
+    parser.add_argument("--cache", help="keep the peers' errors here")
+    parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
-    cached = Memory(arguments.cache, verbose=0).cache(peer_error)
-
-    def peer(name):
-        return lambda *where: cached(name, *where)
-
-    if "trees" in arguments.parts:
-        models = {
-            "retco": ours(mt.retco),
-            "temper=False": ours(mt.retco, temper=False),
-            "Cp": ours(mt.retco, criterion="cp"),
-        }
-        table("New groups, against tuned CART", peer("tuned_cart"), models, "new", 5)
-    if "forests" in arguments.parts:
-        models = {
-            "forest": ours(mt.forest),
-            "boost": ours(mt.boost),
-            "boost, temper=False": ours(mt.boost, temper=False),
-            "merf package": peer("merf_package"),
-        }
-        for target, whom in ("new", "New"), ("same", "Known"):
-            table(
-                f"{whom} groups, against scikit-learn's forest",
-                peer("sklearn_forest"),
-                models,
-                target,
-                2,
-            )
+    settings = Memory(arguments.cache, verbose=0).cache(peer_score), arguments.jobs
+    if "new" in arguments.parts:
+        table("New groups, held-out sets", CONTESTS, HELD_OUT, "new", *settings)
+        table("New groups, development sets", CONTESTS, DEVELOPMENT, "new", *settings)
+    if "known" in arguments.parts:
+        table("Known groups, held-out sets", KNOWN, HELD_OUT, "same", *settings)
 
 
 if __name__ == "__main__":

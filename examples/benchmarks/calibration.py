@@ -19,10 +19,23 @@ def simulate(rng, n_groups, size, strength, first_group=0):
     return data.assign(y=data["truth"] + data["effect"] + rng.normal(size=len(g)))
 
 
+def with_context(rng, n_groups, size, strength, first_group=0):
+    """As `simulate`, but `a` differs between groups, and those with a high `a` do better."""
+    data = simulate(rng, n_groups, size, strength, first_group)
+    centre = np.repeat(rng.normal(size=n_groups), size)
+    a = centre + data["a"] / 2
+    truth = strength * (a > 0) * (2 + (data["b"] > 0)) + 1.5 * centre
+    return data.assign(a=a, truth=truth, y=data["y"] - data["truth"] + truth)
+
+
 def covered(result, population, known, new):
     """Each leaf's interval against its mean in the population; each row's against its response."""
     leaves, truth = result.leaves, population["truth"].groupby(result.apply(population)).mean()
-    hits = [truth.reindex(leaves.index).between(leaves["ci_lower"], leaves["ci_upper"])]
+    truth = truth.reindex(leaves.index)
+    hits = [
+        truth.between(leaves[f"{name}_lower"], leaves[f"{name}_upper"])
+        for name in ("ci", "new_group")
+    ]
     for rows in known, new:
         table = result.get_prediction(rows).summary_frame()
         hits.append(rows["y"].between(table["obs_ci_lower"], table["obs_ci_upper"]))
@@ -31,40 +44,44 @@ def covered(result, population, known, new):
 
 def coverage(runs=400):
     rng = np.random.default_rng(0)
-    population = simulate(rng, 20_000, 1, 0.3)
-    print_header("Groups", "prune", "honest", "Leaves", "Known groups", "New groups")
-    for n_groups in (20, 100):
-        samples = [
-            (simulate(rng, n_groups, 12, 0.3), simulate(rng, 40, 1, 0.3, n_groups))
-            for _ in range(runs)
-        ]
-        for prune in ("search", None):
-            for honest in (True, False):
+    print_header("Data", "Groups", "Fit", "Estimates", "New group values", "Known rows", "New rows")
+    fits = {
+        "Honest": {"honest": True},
+        "Naive": {},
+        "Naive, `prune=None`": {"prune": None, "max_depth": 3},
+    }
+    for name, draw in ("The model holds", simulate), ("Contextual effect", with_context):
+        population = draw(rng, 50_000, 1, 0.3)
+        for n_groups in (20, 100):
+            samples = [
+                (draw(rng, n_groups, 12, 0.3), draw(rng, 40, 1, 0.3, n_groups)) for _ in range(runs)
+            ]
+            for label, options in fits.items():
                 counts = []
                 for data, new in samples:
                     held = data.index % 6 == 0
-                    options = {"prune": prune, "honest": honest, "max_depth": 3, "random_state": 0}
-                    result = mt.retco(FORMULA, data[~held], **options).fit()
+                    result = mt.retco(FORMULA, data[~held], random_state=0, **options).fit()
                     counts.append(covered(result, population, data[held], new))
                 shares = (f"{hits / total:.1%}" for hits, total in np.sum(counts, axis=0))
-                print_row(n_groups, prune, honest, *shares)
+                print_row(name, n_groups, label, *shares)
 
 
-def false_splits(runs=500, n=400):
-    rng, g = np.random.default_rng(1), np.arange(n) // 10
+def false_splits(n_groups, runs=500, n=400):
+    rng, g = np.random.default_rng(1), np.arange(n) % n_groups
     kinds = {
         "Continuous": lambda: rng.normal(size=n),
         "Binary": lambda: rng.integers(2, size=n),
         "Five values": lambda: rng.integers(5, size=n),
         "Thirty levels": lambda: pd.Categorical(rng.integers(30, size=n)),
-        "Constant within groups": lambda: rng.normal(size=n // 10)[g],
+        "Constant within groups": lambda: rng.normal(size=n_groups)[g],
+        "Mostly between groups": lambda: rng.normal(size=n_groups)[g] + rng.normal(size=n) / 3,
     }
-    print_header("Five noise variables", "Trees that split")
+    print_header(f"Five noise variables, {n_groups} groups", "Trees that split")
     for kind, draw in kinds.items():
         split = 0
         for _ in range(runs):
             data = pd.DataFrame({f"x{j}": draw() for j in range(5)})
-            data = data.assign(g=g, y=rng.normal(size=n // 10)[g] + rng.normal(size=n))
+            data = data.assign(g=g, y=rng.normal(size=n_groups)[g] + rng.normal(size=n))
             split += len(mt.retco("y ~ tree(.) + (1 | g)", data).fit().leaves) > 1
         print_row(kind, f"{split / runs:.1%}")
 
@@ -87,5 +104,6 @@ def variances(runs=10):
 
 if __name__ == "__main__":
     coverage()
-    false_splits()
+    false_splits(10)
+    false_splits(40)
     variances()

@@ -46,7 +46,8 @@ DEVELOPMENT = [
         "mlmRev",
         "bdf",
         "langPOST",
-        "sex Minority repeatgr aritPRET langPRET ses denomina schoolSES satiprin natitest meetings homework classsiz groupsiz",
+        "sex Minority repeatgr aritPRET langPRET ses denomina schoolSES satiprin natitest "
+        "meetings homework classsiz groupsiz",
         "schoolNR",
     ),
     Dataset(
@@ -74,7 +75,8 @@ DEVELOPMENT = [
         "AER",
         "PSID7682",
         "log(wage)",
-        "experience weeks occupation industry south smsa married gender union education ethnicity year",
+        "experience weeks occupation industry south smsa married gender union education "
+        "ethnicity year",
         "id",
     ),
     Dataset(

@@ -13,6 +13,7 @@ from methods import (
     MAIN_PAIRS,
     PAPER,
     SKLEARN,
+    UNTEMPERED,
     constant,
     mixed,
     paper_forest,
@@ -34,11 +35,13 @@ def _options(n_trees: int, depth: int = DEPTH) -> dict[str, Any]:
     return {"n_trees": n_trees, "max_features": 3, **tree_limits(depth)}
 
 
-def _scores(runner: Runner, name: str, methods: Mapping[str, Method], runs: int) -> pd.DataFrame:
+def _scores(
+    runner: Runner, name: str, methods: Mapping[str, Method], runs: int, n_rows: int = 500
+) -> pd.DataFrame:
     settings = [
         Setting(
             f"variance {variance}",
-            Clusters(variance, n_rows=500, n_variables=6).new_groups,
+            Clusters(variance, n_rows=n_rows, n_variables=6).new_groups,
             methods,
             runner.size(runs, 1),
         )
@@ -70,13 +73,22 @@ def forests(runner: Runner) -> Iterator[str]:
     yield comparison("Forests", scores, [published, *difference_rows(scores, pairs)])
 
 
+def many_group_forests(runner: Runner) -> Iterator[str]:
+    options = _options(runner.size(100, 5))
+    methods = {
+        DEFAULT: mixed(mt.forest, **options),
+        UNTEMPERED: mixed(mt.forest, temper=False, **options),
+    }
+    scores = _scores(runner, "many_group_forests", methods, 30, n_rows=2000)
+    yield comparison("Forty clusters", scores, difference_rows(scores, [(DEFAULT, UNTEMPERED)]))
+
+
 def _exact_scores(runner: Runner) -> pd.DataFrame:
     # Exact trees are some sixty times slower, hence fewer of them and fewer runs.
     options = _options(runner.size(20, 2), runner.size(DEPTH, 2))
     methods = {
         **paper_forests("cp", **options),
         UNSTOPPED: paper_forest("cp", stopping_rule=False, **options),
-        DEFAULT: mixed(mt.forest, **options),
         MRF: mixed(mt.mrf, **options),
     }
     return _scores(runner, "exact_forests", methods, 10)
@@ -86,7 +98,7 @@ def exact_forests(runner: Runner) -> Iterator[str]:
     scores = _exact_scores(runner)
     unstopped = (-2.1, -2.9, -11.7)
     rows = [
-        *difference_rows(scores, MAIN_PAIRS),
+        *difference_rows(scores, MAIN_PAIRS[:3]),
         published_row(unstopped, "published, no stopping rule"),
         *difference_rows(scores, [(UNSTOPPED, GLS_LEAF)]),
     ]
@@ -95,4 +107,4 @@ def exact_forests(runner: Runner) -> Iterator[str]:
 
 def mrf(runner: Runner) -> Iterator[str]:
     scores = _exact_scores(runner)
-    yield comparison("MRF", scores, difference_rows(scores, [(PAPER, MRF), (DEFAULT, MRF)]))
+    yield comparison("MRF", scores, difference_rows(scores, [(PAPER, MRF)]))

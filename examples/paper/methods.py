@@ -14,6 +14,7 @@ import mixedtrees as mt
 
 PAPER, DEFAULT = "paper's settings", "our default"
 GLS_LEAF, SKLEARN, CONSTANT = "GLS-leaf baseline", "scikit-learn", "constant"
+UNTEMPERED = "temper=False"
 MAIN_PAIRS = [
     (ours, baseline) for ours in (PAPER, DEFAULT) for baseline in (GLS_LEAF, SKLEARN, CONSTANT)
 ]
@@ -55,21 +56,6 @@ def constant(task: Task) -> Answer:
 
 def with_linear_term(method: Method, term: str) -> Method:
     return lambda task: method(replace(task, random=f"{term} + {task.random}"))
-
-
-def with_group_means(method: Method) -> Method:
-    """Let the tree also split on each variable's mean in the row's group."""
-
-    def widened(task: Task) -> Answer:
-        numeric = list(task.train[list(task.variables)].select_dtypes("number"))
-        train, test = (
-            frame.join(frame.groupby(task.group)[numeric].transform("mean").add_prefix("mean_"))
-            for frame in (task.train, task.test)
-        )
-        variables = [*task.variables, *(f"mean_{name}" for name in numeric)]
-        return method(replace(task, train=train, test=test, variables=variables))
-
-    return widened
 
 
 def tree_limits(depth: int) -> dict[str, int]:

@@ -22,9 +22,11 @@ SIMULATED = (
     tree_simulations.same_groups,
     tree_simulations.cluster_size,
     tree_simulations.sample_size,
+    tree_simulations.many_groups,
     tree_simulations.generalisation,
     tree_simulations.reem,
     forest_simulations.forests,
+    forest_simulations.many_group_forests,
     forest_simulations.exact_forests,
     forest_simulations.mrf,
 )

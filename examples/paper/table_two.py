@@ -15,32 +15,25 @@ from methods import (
     MAIN_PAIRS,
     PAPER,
     SKLEARN,
+    UNTEMPERED,
     cart,
     constant,
     mixed,
     paper_forests,
-    paper_tree,
     paper_trees,
-    scikit,
     scikit_forest,
     tree_limits,
-    with_group_means,
     with_linear_term,
 )
-from sklearn.ensemble import BaggingRegressor
-from sklearn.tree import DecisionTreeRegressor
 from study import Method, Runner, Setting
 
 import mixedtrees as mt
 
 SPLITS = 20
 WITH_AXES = "scikit-learn with place or time"
-FIXED_SLOPE, CP, GROUP_MEANS = "with a fixed slope", 'criterion="cp"', "with group means"
-SMALL_LEAVES, UNPRUNED = "min_samples_leaf=3", "min_samples_leaf=3, prune=None"
-UNTEMPERED = "temper=False"
-LARGER_SAMPLES = "sample_fraction=0.8, max_features=None"
-BY_ROWS, BOTH_REMEDIES = 'sample_by="rows"', "both of these"
-HALVES, SKLEARN_DEFAULT = "scikit-learn's trees on halves", "scikit-learn, no options"
+FIXED_SLOPE, CP, PREDICT = "with a fixed slope", 'criterion="cp"', 'prune="predict"'
+SMALL_LEAVES, LARGER_SAMPLES = "min_samples_leaf=3", "with larger samples"
+SKLEARN_DEFAULT = "scikit-learn, no options"
 
 Methods = dict[str, Method]
 
@@ -68,7 +61,7 @@ def _has_slope(data_set: DataSet) -> bool:
 
 def _tree_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
     depth = runner.size(data_set.depth, 1)
-    default_but = partial(mixed, mt.retco, max_depth=runner.size(5, 1))
+    default_but = partial(mixed, mt.retco, max_depth=1 if runner.quick else "auto")
     default = default_but()
     methods = {
         **paper_trees(data_set.criterion, depth),
@@ -76,14 +69,12 @@ def _tree_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Method
         CP: default_but(criterion="cp"),
         UNTEMPERED: default_but(temper=False),
         SMALL_LEAVES: default_but(min_samples_leaf=3),
-        UNPRUNED: paper_tree("aic", depth),
+        PREDICT: default_but(prune="predict"),
     }
     if data_set.axes:
         methods[WITH_AXES] = cart(depth, also=data_set.axes)
     if _has_slope(data_set):
         methods[FIXED_SLOPE] = with_linear_term(default, *data_set.axes)
-    if data_set.name in ("fifa", "korea", "parkinsons", "wages"):
-        methods[GROUP_MEANS] = with_group_means(default)
     return methods
 
 
@@ -94,24 +85,21 @@ def _forest_options(n_trees: int, depth: int, n_variables: int) -> dict[str, Any
 def _forest_methods(runner: Runner, data_set: DataSet, n_variables: int) -> Methods:
     ours, theirs = runner.size(200, 4), runner.size(100, 4)
     default_but = partial(mixed, mt.forest, n_trees=ours, max_depth=2 if runner.quick else None)
-    default, larger = default_but(), {"sample_fraction": 0.8, "max_features": None}
+    default = default_but()
     options = _forest_options(runner.size(data_set.n_trees, 4), data_set.depth, n_variables)
     methods = {
         DEFAULT: default,
         SKLEARN: scikit_forest(**options),
         SKLEARN_DEFAULT: scikit_forest(theirs),
         CONSTANT: constant,
-        LARGER_SAMPLES: default_but(**larger),
-        BY_ROWS: default_but(sample_by="rows"),
     }
     if data_set.axes:
         methods[WITH_AXES] = scikit_forest(theirs, also=data_set.axes)
     if _has_slope(data_set):
         methods[FIXED_SLOPE] = with_linear_term(default, *data_set.axes)
     if data_set.name == "fifa":
-        methods[BOTH_REMEDIES] = default_but(sample_by="rows", **larger)
-        methods[HALVES] = scikit(
-            BaggingRegressor(DecisionTreeRegressor(), theirs, max_samples=0.5, bootstrap=False)
+        methods[LARGER_SAMPLES] = default_but(
+            sample_by="rows", sample_fraction=0.8, max_features=None
         )
     return methods
 
@@ -131,10 +119,7 @@ def real_trees(runner: Runner) -> Iterator[str]:
     methods = [PAPER, DEFAULT, FIXED_SLOPE, GLS_LEAF, SKLEARN, CONSTANT]
     yield levels("Trees: mean squared error", scores, methods)
     yield levels("Trees: leaves", scores, [PAPER, DEFAULT, SKLEARN], "leaves")
-    pairs = [
-        (remedy, DEFAULT)
-        for remedy in (UNTEMPERED, FIXED_SLOPE, CP, SMALL_LEAVES, UNPRUNED, GROUP_MEANS)
-    ]
+    pairs = [(remedy, DEFAULT) for remedy in (UNTEMPERED, PREDICT, CP, SMALL_LEAVES, FIXED_SLOPE)]
     rows = difference_rows(scores, [*pairs, (FIXED_SLOPE, WITH_AXES), (FIXED_SLOPE, CONSTANT)])
     yield comparison("Trees: remedies", scores, rows)
 
@@ -155,10 +140,7 @@ def real_forests(runner: Runner) -> Iterator[str]:
     rows = difference_rows(scores, [(DEFAULT, baseline) for baseline in baselines])
     yield comparison("Table 2, default forests", scores, rows)
     pairs = [
-        (HALVES, SKLEARN_DEFAULT),
         (LARGER_SAMPLES, SKLEARN_DEFAULT),
-        (BY_ROWS, SKLEARN_DEFAULT),
-        (BOTH_REMEDIES, SKLEARN_DEFAULT),
         (FIXED_SLOPE, DEFAULT),
         (FIXED_SLOPE, WITH_AXES),
         (FIXED_SLOPE, CONSTANT),
@@ -167,9 +149,7 @@ def real_forests(runner: Runner) -> Iterator[str]:
 
 
 def real_exact_forests(runner: Runner) -> Iterator[str]:
-    exact = _scores(runner, "real_exact_forests", _exact_forest_methods)
-    fast = _scores(runner, "real_forests", _forest_methods)
-    scores = pd.concat([exact, fast[fast["method"] == DEFAULT]])
+    scores = _scores(runner, "real_exact_forests", _exact_forest_methods)
     published = published_row([data_set.published_forest for data_set in DATA_SETS])
-    rows = difference_rows(scores, MAIN_PAIRS[:4])
+    rows = difference_rows(scores, MAIN_PAIRS[:3])
     yield comparison("Table 2, the paper's forests", scores, [published, *rows])

@@ -12,6 +12,7 @@ from methods import (
     MAIN_PAIRS,
     PAPER,
     SKLEARN,
+    UNTEMPERED,
     cart,
     mixed,
     paper_tree,
@@ -94,6 +95,23 @@ def cluster_size(runner: Runner) -> Iterator[str]:
 def sample_size(runner: Runner) -> Iterator[str]:
     designs = {f"{rows} rows": Clusters(n_rows=rows) for rows in (100, 300, 1000)}
     yield _beside_paper("Sample size", _scores(runner, "sample_size", designs), (-2.9, -9.9, -5.0))
+
+
+def many_groups(runner: Runner) -> Iterator[str]:
+    """With groups enough to temper, the default should still keep what full GLS gains here."""
+    limits = tree_limits(DEPTH)
+    methods = {
+        DEFAULT: mixed(mt.retco, **limits),
+        UNTEMPERED: mixed(mt.retco, temper=False, **limits),
+        SKLEARN: cart(DEPTH),
+    }
+    settings = [
+        Setting(f"variance {v}", Clusters(v, n_rows=2000).new_groups, methods, runner.size(100, 1))
+        for v in VARIANCES
+    ]
+    scores = runner.scores("many_groups", settings)
+    pairs = [(DEFAULT, UNTEMPERED), (DEFAULT, SKLEARN)]
+    yield comparison("Forty clusters", scores, difference_rows(scores, pairs))
 
 
 def generalisation(runner: Runner) -> Iterator[str]:

@@ -82,11 +82,15 @@ class GroupedEffect:
         """The parameters with numerical zeros made exact."""
         return np.where(np.abs(params) < ZERO_SD, 0.0, params)
 
-    def tempered(self, params: Floats, ratio: float) -> Floats:
-        """The parameters with no SD above `ratio` standard errors of a typical group's effect."""
+    def capped(self, params: Floats, term: RandomTerm, weights: Floats, cap: float) -> Floats:
+        """With no variance above `cap` squared standard errors of a typical group's mean."""
         axes, sds, _ = np.linalg.svd(self.root(params))
-        largest = ratio * self.resolution
+        largest = math.sqrt(cap) * self.resolution
         return params if sds.max() <= largest else self.params_for_root(axes * sds.clip(0, largest))
+
+    def n_groups(self, params: Floats, term: RandomTerm, weights: Floats) -> float:
+        """How many independent draws of the term the rows hold."""
+        return float(np.count_nonzero(np.bincount(term.codes)))
 
     def growth(self, old: Floats, new: Floats) -> float:
         """A factor by which the old covariance exceeds the new one."""

@@ -120,12 +120,24 @@ class KernelEffect:
     def snapped(self, params: Floats) -> Floats:
         return np.r_[0.0, params[1:]] if self.is_singular(params) else params
 
-    def tempered(self, params: Floats, ratio: float) -> Floats:
-        """As for a bar term, with a row taken to have about nine close neighbours."""
-        largest = ratio * self.unit / 3
+    def capped(self, params: Floats, term: RandomTerm, weights: Floats, cap: float) -> Floats:
+        """As for a bar term, with a row's group made of the rows that it is correlated with."""
+        largest = math.sqrt(cap / self._group_weight(params, term, weights))
         if self.relative_sd(params) <= largest:
             return params
-        return self.params_for(largest, self.ranges(params))
+        return np.r_[self.params_for(largest, self.ranges(params))[0], params[1:]]
+
+    def n_groups(self, params: Floats, term: RandomTerm, weights: Floats) -> float:
+        """How many independent draws of the term the rows are worth: at least one a block."""
+        worth = float(weights.sum()) / self._group_weight(params, term, weights)
+        return max(worth, float(np.count_nonzero(np.bincount(term.codes))))
+
+    def _group_weight(self, params: Floats, term: RandomTerm, weights: Floats) -> float:
+        """The mean over rows of all rows' weights, each times its correlation with that row."""
+        standard = self.params_for(self.unit, self.ranges(params))
+        blocks = self._blocks(standard, term)
+        total = sum(np.einsum("bi,bij,bj->", weights[r], block, weights[r]) for r, block in blocks)
+        return float(total / weights.sum()) / self.unit**2
 
     def growth(self, old: Floats, new: Floats) -> float:
         """A factor by which the old covariance exceeds the new one; none is known in general."""

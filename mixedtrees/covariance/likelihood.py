@@ -63,7 +63,8 @@ class _Pieces(NamedTuple):
 class Likelihood:
     """The likelihood for fixed rows and columns.
 
-    `on_evaluation` is called at each evaluation, to drive a progress bar.
+    `on_evaluation` is called at each evaluation, to drive a progress bar. Given `coefficients`,
+    the residuals are theirs and not those of GLS; REML still allows for their number.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class Likelihood:
         response: Floats,
         reml: bool,
         on_evaluation: Callable[[], object] | None = None,
+        coefficients: Floats | None = None,
     ) -> None:
         self.structure = structure
         self.columns = columns
@@ -82,8 +84,11 @@ class Likelihood:
         self._on_evaluation = on_evaluation
         # Working on least-squares residuals keeps a large mean from cancelling in the sums.
         weighted = structure.weights * response
-        totals = columns.transpose_dot(weighted[:, None])[:, 0]
-        self._shift = np.linalg.solve(columns.gram(structure.weights), totals)
+        self._refits = coefficients is None
+        if coefficients is None:
+            totals = columns.transpose_dot(weighted[:, None])[:, 0]
+            coefficients = np.linalg.solve(columns.gram(structure.weights), totals)
+        self._shift = coefficients
         self._floor = max(_ROUNDING * float(weighted @ response), 1e-300)
         residual = response - columns.dot(self._shift)
         self._cross_products = structure.solver.cross_products(columns.beside(residual))
@@ -105,7 +110,7 @@ class Likelihood:
         bordered, failed = lapack.dpotrf(gram, lower=True)
         if failed:
             raise np.linalg.LinAlgError("X'WX is not positive definite")
-        root, projected = bordered[:p, :p], bordered[p, :p]
+        root, projected = bordered[:p, :p], bordered[p, :p] * self._refits
         if self.reml:
             logdet += 2 * float(np.log(root.diagonal()).sum())
         return _Pieces(logdet, root, projected, max(squares - projected @ projected, self._floor))

@@ -1,6 +1,7 @@
 """Satterthwaite's degrees of freedom, computed as lmerTest does."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -28,11 +29,21 @@ class Satterthwaite:
     slopes: Floats
 
     @classmethod
-    def of(cls, likelihood: Likelihood, estimate: Estimate) -> Self:
+    def of(
+        cls,
+        likelihood: Likelihood,
+        estimate: Estimate,
+        unscaled: Callable[[Floats], Floats] | None = None,
+    ) -> Self:
+        """`unscaled` gives Cov(β) / scale at any parameters, if β is not the GLS estimate."""
+
         def deviance(point: Floats) -> float:
             return likelihood.deviance(point[:-1], math.exp(point[-1]))
 
-        def covariance(root: Floats) -> Floats:
+        def covariance(params: Floats) -> Floats:
+            if unscaled:
+                return estimate.scale * unscaled(params)
+            root = likelihood.at(params).root
             return (
                 estimate.scale * cho_solve((root, True), np.eye(len(root))) if len(root) else root
             )
@@ -46,11 +57,10 @@ class Satterthwaite:
         # with no variance.
         bent = curvature > 1e-6 + 1e-9 * curvature.max()
         slopes = [
-            covariance(likelihood.at(estimate.params + step).root)
-            - covariance(likelihood.at(estimate.params - step).root)
+            covariance(estimate.params + step) - covariance(estimate.params - step)
             for step in DIFFERENCE_STEP * np.eye(len(estimate.params))
         ]
-        slopes = [slope / (2 * DIFFERENCE_STEP) for slope in slopes] + [covariance(estimate.root)]
+        slopes = [slope / (2 * DIFFERENCE_STEP) for slope in slopes] + [covariance(estimate.params)]
         return cls(2 * (axes[:, bent] / curvature[bent]) @ axes[:, bent].T, np.array(slopes))
 
     def gradients(self, contrasts: Floats) -> Floats:

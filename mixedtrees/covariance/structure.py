@@ -75,13 +75,6 @@ class Structure:
         parts = tuple(part for part in self.components if part.term.name in names)
         return self if len(parts) == len(self.components) else type(self)(parts, self.weights)
 
-    def tempered(self, params: Floats, names: Collection[str], ratio: float) -> Floats:
-        """Parameters at which the named terms are weak enough for group means to count."""
-        out = params.copy()
-        for part in self.only(names).components:
-            out[part.span] = part.effect.tempered(params[part.span], ratio)
-        return out
-
     def swamps_noise(self, params: Floats) -> bool:
         """Whether the residual variance is numerically zero beside some term."""
         return any(part.effect.swamps_noise(params[part.span]) for part in self.components)
@@ -127,6 +120,13 @@ class Covariance:
                 if index not in self._operators:
                     self._operators[index] = part.effect.operator(self.params[part.span], part.term)
                 out += self._operators[index](matrix)
+        return out
+
+    def multiply(self, matrix: Floats, shared: Collection[str] = ()) -> Floats:
+        """V, less the `shared` terms, times a matrix of shape (n, r)."""
+        out = matrix / self.structure.weights[:, None]
+        if new := self.structure.names.difference(shared):
+            out += self.multiply_terms(matrix, new)
         return out
 
     def term_variances(self, names: Collection[str]) -> Floats:

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._arrays import Bools, Floats
+from mixedtrees._arrays import Bools, Floats, Ints
 from mixedtrees.covariance.leaf_solver import LeafSolver
 from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.posterior import predict_terms
 from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.covariance.tempering import capped
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.ensembles.growers import Search
 from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.tempering import ENSEMBLE_TEMPER
 from mixedtrees.trees.tree import Tree
 
 # In rounds times the learning rate: the first refit of the variances, and the least patience.
@@ -36,7 +36,7 @@ class Plan:
 
     def steering(self, variances: Estimate) -> Floats:
         """The parameters that trees are grown and judged at."""
-        return self.problem.structure.tempered(variances.params, self.tempered, ENSEMBLE_TEMPER)
+        return capped(self.problem.structure, variances.params, self.tempered)
 
     def refits_after(self, rounds: int) -> bool:
         """The residuals change ever more slowly, so the gaps between refits double."""
@@ -51,13 +51,18 @@ class Plan:
 
 
 class Validation(NamedTuple):
-    """What the held-out rows said: `schedule` has the variances in force from each round on."""
+    """What the held-out rows said: `schedule` has the variances in force from each round on.
+
+    `residual` and `errors` are those of the `rows`, as in `mixedtrees.ensembles.blending.Rival`.
+    """
 
     rounds: int
     stopped: bool
     schedule: dict[int, Estimate]
     variances: Estimate
-    error: float
+    rows: Ints
+    residual: Floats
+    errors: Floats
 
 
 class _Booster:
@@ -70,10 +75,9 @@ class _Booster:
         self._structure = plan.problem.structure.take(self.rows)
         self.explained = np.zeros(len(held))
 
-    def use(self, variances: Estimate) -> None:
-        params = self._plan.steering(variances)
+    def use(self, params: Floats, scale: float) -> None:
         self.covariance = self._structure.at(params)
-        self._grower = self._plan.search.on(self.rows, params, variances.scale)
+        self._grower = self._plan.search.on(self.rows, params, scale)
         self._linear = LeafSolver(self.covariance, self._plan.problem.linear[self.rows])
 
     def add_tree(self) -> tuple[Tree, Floats]:
@@ -112,7 +116,8 @@ def validate(
         _Booster(plan, held, child)
         for held, child in zip(folds, rng.spawn(len(folds)), strict=True)
     ]
-    held_structure = structure.take(np.concatenate([booster.held for booster in boosters]))
+    rows = np.concatenate([booster.held for booster in boosters])
+    held_structure = structure.take(rows)
 
     def held_out(residuals: list[Floats]) -> Floats:
         return np.concatenate(
@@ -134,7 +139,7 @@ def validate(
             variances = schedule[rounds]
             whole = structure.at(plan.steering(variances))
             for booster in boosters:
-                booster.use(variances)
+                booster.use(whole.params, variances.scale)
             residuals, loss = measure()
             best = best or residuals
         for booster in boosters:
@@ -153,8 +158,9 @@ def validate(
     errors = [
         _errors(b, r, structure, variances, shared) for b, r in zip(boosters, best, strict=True)
     ]
-    error = np.average(np.concatenate(errors) ** 2, weights=held_structure.weights)
-    return Validation(best_rounds, stopped, schedule, variances, float(error))
+    return Validation(
+        best_rounds, stopped, schedule, variances, rows, held_out(best), np.concatenate(errors)
+    )
 
 
 def _errors(
@@ -179,10 +185,11 @@ def boost(
     variances, trees, values = schedule[0], [], []
     for done in range(rounds):
         if done in schedule:
-            booster.use(variances := schedule[done])
+            variances = schedule[done]
+            booster.use(plan.steering(variances), variances.scale)
         elif refit and plan.refits_after(done):
             variances = plan.variances(plan.problem.structure, booster.residual(), variances)
-            booster.use(variances)
+            booster.use(plan.steering(variances), variances.scale)
         tree, leaf_values = booster.add_tree()
         trees.append(tree)
         values.append(leaf_values)

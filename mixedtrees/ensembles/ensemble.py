@@ -1,6 +1,7 @@
 """A sum of trees."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -21,3 +22,10 @@ class Ensemble:
         for tree, values in zip(self.trees, self.values, strict=True):
             out += values[tree.apply(features)]
         return out
+
+    def blended(self, other: Self, share: float) -> Self:
+        """The mean of two ensembles in which `other` has the weight `share`."""
+        if share == 1:
+            return other
+        values = [(1 - share) * each for each in self.values] + [share * v for v in other.values]
+        return type(self)(self.trees + other.trees, tuple(values))

@@ -88,13 +88,9 @@ def average(members: Iterable[Member], n_rows: int) -> Forest:
     )
 
 
-def held_out_error(
-    covariance: Covariance, residual: Floats, is_held: Bools, shared: frozenset[str]
-) -> float | None:
-    """The mean squared error of the held-out rows, with each left out of its own BLUP."""
-    if not is_held.any():
-        return None
-    if shared:
-        known = covariance.structure.only(shared).at(covariance.params)
-        residual = known.solve(residual) / known.precision_diagonal
-    return float(np.average(residual[is_held] ** 2, weights=covariance.structure.weights[is_held]))
+def held_out_errors(covariance: Covariance, residual: Floats, shared: frozenset[str]) -> Floats:
+    """What the `shared` terms leave of out-of-bag residuals, each row left out of its own BLUP."""
+    if not shared:
+        return residual
+    known = covariance.structure.only(shared).at(covariance.params)
+    return known.solve(residual) / known.precision_diagonal

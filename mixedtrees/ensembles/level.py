@@ -35,6 +35,9 @@ class Setting(NamedTuple):
         What a split must gain, over the scale.
     shortlist : int
         How many variables the histograms pass on.
+    random_cuts : bool
+        Whether each variable offers a threshold drawn at random instead of its best one. The best
+        one still decides whether the node is split.
     """
 
     diagonal: Floats
@@ -46,6 +49,7 @@ class Setting(NamedTuple):
     max_features: int
     histogram_rows: int
     shortlist: int
+    random_cuts: bool
 
 
 class Sapling(NamedTuple):
@@ -83,7 +87,10 @@ def split_level(
     histogram: Floats,
     work: Workspace,
 ) -> None:
-    """Try to split the nodes from `first_node` on; each has a row of uniform `draws`."""
+    """Try to split the nodes from `first_node` on; each has a row of uniform `draws`.
+
+    A row has a draw for each variable, and as many again for random cuts.
+    """
     m = len(bins.codes)
     variables, priority = np.empty(m, dtype=np.int64), np.empty(m)
     for node in range(first_node, tree.used[0]):
@@ -104,19 +111,25 @@ def split_level(
 
         # Typed, or numba would also compile each callee for these literal values.
         none = int(-1.0)
-        best, chosen, chosen_shift = setting.least_gain * setting.scale, none, none
-        cut = (0.0, none, none, 0.0, 0.0)
+        best, chosen, chosen_shift = -np.inf, none, none
+        cut, worthwhile = (0.0, none, none, 0.0, 0.0), False
         for variable in variables[:count]:
+            at_random = setting.random_cuts and not bins.by_subset[variable]
+            draw = draws[node - first_node, m + variable] if at_random else -1.0
             for shift in range(2):
                 n_keys, has_missing = _set_keys(bins, variable, rows, shift, work)
-                found = best_local_cut(form, rows, n_keys, information, setting.min_leaf, work)
+                most, found = best_local_cut(
+                    form, rows, n_keys, information, setting.min_leaf, draw, work
+                )
                 levels = n_keys if bins.by_subset[variable] else 0
+                bar = setting.least_gain * setting.scale * (1 + TIE)
+                worthwhile |= _score(setting, variable, most, n, levels) > bar
                 score = _score(setting, variable, found[0], n, levels)
-                if score > best * (1 + TIE):
+                if most > 0 and score - TIE * abs(score) > best:
                     best, chosen, chosen_shift, cut = score, variable, shift, found
                 if bins.by_subset[variable] or not has_missing:
                     break
-        if chosen >= 0:
+        if worthwhile:
             _, has_missing = _set_keys(bins, chosen, rows, chosen_shift, work)
             n_left = _part(tree, rows, cut[1], mean_step + cut[3], mean_step + cut[4], work)
             _record(

@@ -27,37 +27,30 @@ _ONE_PARAMETER = 2.0
 
 @dataclass(frozen=True)
 class LocalSearch:
-    """`ridge` shrinks each leaf as that many rows at the mean would; `shortlist`: see `Setting`."""
+    """`ridge` shrinks each leaf as that many rows at the mean would; see also `Setting`."""
 
     problem: Problem
     bins: Bins
     rules: Rules
     ridge: float = 0.0
     shortlist: int = 2
+    random_cuts: bool = False
 
     def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
         covariance = self.problem.structure.take(rows).at(params)
         linear = self.problem.linear[rows]
-        return LocalGrower(
-            self.bins.take(rows), covariance, linear, scale, self.rules, self.ridge, self.shortlist
-        )
+        return LocalGrower(self, self.bins.take(rows), covariance, linear, scale)
 
 
 class LocalGrower:
     def __init__(
-        self,
-        bins: Bins,
-        covariance: Covariance,
-        linear: Floats,
-        scale: float,
-        rules: Rules,
-        ridge: float,
-        shortlist: int,
+        self, search: LocalSearch, bins: Bins, covariance: Covariance, linear: Floats, scale: float
     ) -> None:
+        rules = search.rules
         self._bins, self._covariance, self._rules = bins, covariance, rules
         self._form = covariance.factor.local.form
         diagonal = covariance.factor.local.diagonal
-        self._solver = LeafSolver(covariance, linear, ridge * diagonal.mean())
+        self._solver = LeafSolver(covariance, linear, search.ridge * diagonal.mean())
         self._setting = Setting(
             diagonal,
             *_variable_profiles(bins, covariance),
@@ -66,7 +59,8 @@ class LocalGrower:
             rules.min_leaf,
             rules.max_features or len(bins.codes),
             HISTOGRAM_ROWS,
-            shortlist,
+            search.shortlist,
+            search.random_cuts,
         )
         self._work = workspace(self._form, int(np.diff(bins.first).max()) + 1)
         self._histogram = np.zeros((bins.first[-1], 4))
@@ -77,11 +71,12 @@ class LocalGrower:
         tree = _seedling(n, self._rules)
         fitted, dual = np.zeros(n), solver.project(response - response.mean())
         first_node = depth = 0
+        n_draws = len(bins.codes) * (1 + self._setting.random_cuts)
         while depth != self._rules.max_depth:
             n_nodes = int(tree.used[0])
             if (needed := tree.used[1] + (n_nodes - first_node) * most_levels) > len(tree.sides):
                 tree = tree._replace(sides=np.resize(tree.sides, 2 * needed))
-            draws = rng.random((n_nodes - first_node, len(bins.codes)))
+            draws = rng.random((n_nodes - first_node, n_draws))
             tree.steps[:] = 0.0
             split_level(
                 bins, self._form, self._setting, tree, first_node, dual, draws,

@@ -150,16 +150,19 @@ def best_local_cut(
     n_keys: int,
     information: float,
     min_leaf: int,
+    draw: float,
     work: Workspace,
-) -> tuple[float, int, int, float, float]:
+) -> tuple[float, tuple[float, int, int, float, float]]:
     """Scan the rows in the order of `work.keys`.
 
-    Returns the best gain, the keys on either side of that cut, and the steps of the two means.
+    Returns the best gain and one cut: its gain, the keys on either side, and the steps of the two
+    means. The cut is the best one if `draw` is negative. Otherwise it is the one nearest to that
+    share of the way through the rows.
     """
     n, keys, order, increments = len(rows), work.keys, work.order, work.increments
     _sort(n, n_keys, work)
     if keys[order[0]] == keys[order[n - 1]]:
-        return 0.0, 0, 0, 0.0, 0.0
+        return 0.0, (0.0, 0, 0, 0.0, 0.0)
     for j in range(n):
         increments[j] = 0.0
     for a in range(form.slots.shape[1]):
@@ -178,7 +181,8 @@ def best_local_cut(
         _clear_blocks(form, rows, work.block_sums)
 
     best, below, above, step, share = 0.0, 0, 0, 0.0, 0.0
-    total = pull = quadratic = weight = 0.0
+    total = pull = quadratic = weight = gain = 0.0
+    wanted, nearest = min_leaf - 1.5 + draw * (n - 2 * min_leaf + 1), np.inf
     for j in range(n - min_leaf):
         i = order[j]
         total += work.dual[i]
@@ -188,10 +192,17 @@ def best_local_cut(
         if keys[i] == keys[order[j + 1]] or j + 1 < min_leaf:
             continue
         d = quadratic - pull * pull / information
-        if d > ALIASED * weight and total * total > best * (1 + TIE) * d:
-            best, step, share = total * total / d, total / d, pull / information
+        if d <= ALIASED * weight:
+            continue
+        taken = total * total > best * (1 + TIE) * d
+        if taken:
+            best = total * total / d
+        if draw >= 0:
+            taken, nearest = abs(j - wanted) < nearest, min(abs(j - wanted), nearest)
+        if taken:
+            gain, step, share = total * total / d, total / d, pull / information
             below, above = int(keys[i]), int(keys[order[j + 1]])
-    return best, below, above, step * (1 - share), -step * share
+    return best, (gain, below, above, step * (1 - share), -step * share)
 
 
 @compiled

@@ -9,6 +9,7 @@ from mixedtrees._arrays import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.posterior import Posterior
 from mixedtrees.covariance.projection import Projection
+from mixedtrees.covariance.tempering import WorkingEstimate
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.trees.features import Features
 from mixedtrees.trees.tree import Tree
@@ -62,3 +63,36 @@ class Predictor:
         if self.tree:
             out += self.coefficients[self.tree.apply(features)]
         return out + self.ensemble.predict(features) if self.ensemble else out
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A second predictor, for the rows that the mixed model's own values would predict badly.
+
+    Attributes
+    ----------
+    predictor : Predictor
+        With tempered or shrunk values, and the variances of what they leave.
+    scale : float
+    terms : frozenset of str
+        It serves a row whose group is new in any of these terms; if there are none, every row.
+    """
+
+    predictor: Predictor
+    scale: float
+    terms: frozenset[str]
+
+    @classmethod
+    def of(
+        cls,
+        estimate: WorkingEstimate,
+        terms: frozenset[str],
+        tree: Tree,
+        ensemble: Ensemble | None = None,
+    ) -> Self:
+        truth, columns = estimate.truth, estimate.fit.columns
+        residual = estimate.fit.response - columns.dot(truth.coefficients)
+        posterior = Posterior.of(estimate.covariance, columns, residual)
+        covariance = estimate.sandwich(truth.params)
+        predictor = Predictor(tree, ensemble, truth.coefficients, covariance, posterior)
+        return cls(predictor, float(truth.scale), terms)

@@ -1,12 +1,12 @@
 """Everything that a result shows or predicts from."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, Self
 
 from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.satterthwaite import Satterthwaite
 from mixedtrees.covariance.scaling import LinearBasis
-from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted.predictor import Forecast, Predictor
 from mixedtrees.formula import Encoder
 from mixedtrees.trees.growth import Step
 
@@ -29,6 +29,8 @@ class Record:
         The estimation rows and their groups in each leaf.
     steps : tuple of Step
         The growth path, of which the first `n_kept` steps made the tree.
+    forecast : Forecast or None
+        What predicts new groups, if `predictor` does not.
     """
 
     kind: str
@@ -47,6 +49,15 @@ class Record:
     notes: tuple[str, ...] = ()
     steps: tuple[Step, ...] = ()
     n_kept: int = 0
+    forecast: Forecast | None = None
+
+    @property
+    def forecasting(self) -> Self:
+        """The record with its forecast, if any, in the mixed model's place."""
+        if self.forecast is None:
+            return self
+        predictor, scale = self.forecast.predictor, self.forecast.scale
+        return replace(self, predictor=predictor, scale=scale, forecast=None)
 
     @property
     def searched(self) -> bool:
@@ -62,6 +73,14 @@ class Statistics(Protocol):
     def satterthwaite(self) -> Satterthwaite: ...
 
     @property
+    def forecast_satterthwaite(self) -> Satterthwaite:
+        """That of `Record.forecasting`."""
+
+    @property
+    def slope_notes(self) -> tuple[str, ...]:
+        """A sentence for each random slope that needs a fixed one."""
+
+    @property
     def criterion_path(self) -> Floats:
         """The criterion before the first step and after each; empty if there is no path."""
 
@@ -73,5 +92,7 @@ class Statistics(Protocol):
 @dataclass(frozen=True)
 class SavedStatistics:
     satterthwaite: Satterthwaite
+    forecast_satterthwaite: Satterthwaite
+    slope_notes: tuple[str, ...]
     criterion_path: Floats
     variance_parts: Floats

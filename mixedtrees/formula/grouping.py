@@ -54,8 +54,8 @@ class Grouping:
             label = "missing" if (first < 0).any() else repr(self._index(labels, first).tolist()[0])
             raise DataError(
                 f"{self.name!r} has a group that was not in the training data "
-                f'{rows.locate(new)}: its label is {label}. new_groups="zero" predicts new '
-                "groups without their random effect."
+                f'{rows.locate(new)}: its label is {label}. new_groups="mean" gives such '
+                "rows the mean to expect of a new group."
             )
         return codes
 

@@ -49,7 +49,8 @@ class Model(ABC, Generic[R]):
 
     _kind: ClassVar[str]
     _results: type[R]
-    _optional: ClassVar[frozenset[str]] = frozenset()
+    # What an option may be in this model besides its usual values.
+    _also_valid: ClassVar[Mapping[str, str | None]] = {}
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class Model(ABC, Generic[R]):
         options: Mapping[str, Any],
         context: Mapping[str, Any] | None = None,
     ) -> None:
-        self._options = checked_options(options, self._optional)
+        self._options = checked_options(options, self._also_valid)
         self._check_formula(formula)
         self._frame: pd.DataFrame = as_frame(data).copy(deep=not _COPIES_ON_WRITE)
         context = ChainMap(dict(context or {}), caller_context())  # type: ignore[arg-type]
@@ -172,7 +173,7 @@ class Model(ABC, Generic[R]):
         )
 
     def _record(self, outcome: Outcome, reml: bool) -> Record:
-        estimate, growth = outcome.fit.estimate, outcome.growth
+        estimate = outcome.fit.estimate
         notes = outcome.notes
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
@@ -191,8 +192,9 @@ class Model(ABC, Generic[R]):
             options=dict(self._options),
             details=outcome.details,
             notes=notes,
-            steps=growth.steps if growth else (),
-            n_kept=growth.n_kept if growth else 0,
+            steps=outcome.path.steps if outcome.path else (),
+            n_kept=outcome.n_kept,
+            forecast=outcome.forecast,
         )
 
     def _leaf_counts(self, outcome: Outcome) -> Ints:

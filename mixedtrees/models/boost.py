@@ -10,8 +10,10 @@ import numpy as np
 from mixedtrees._arrays import Bools
 from mixedtrees._options import strict_keywords
 from mixedtrees._progress import progress_bar
-from mixedtrees.covariance.likelihood import Estimate
+from mixedtrees.covariance.tempering import working_fit
 from mixedtrees.ensembles import boosting
+from mixedtrees.ensembles.blending import Rival
+from mixedtrees.ensembles.local import LocalSearch
 from mixedtrees.ensembles.remainder import fit_remainder, remainder_at
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensemble import EnsembleModel
@@ -19,12 +21,6 @@ from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.folds import assign_folds
 from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.tempering import (
-    ENSEMBLE_TEMPER,
-    ENSEMBLE_WORTHWHILE,
-    TEMPERED_NOTE,
-    can_temper,
-)
 
 _FOLDS = 5
 # Folds are held out in turn until they have this many rows and groups between them.
@@ -32,8 +28,7 @@ _ENOUGH_ROWS = 8_000
 _ENOUGH_GROUPS = 200
 # A leaf is shrunk as if this many more of its rows had no residual.
 _RIDGE_ROWS = 1.0
-_HASTY_RATE = 0.3
-_PROMISING = 1 - ENSEMBLE_WORTHWHILE / 2
+_HELD_OUT = "The number of trees and the variances come from held-out residuals."
 _IN_SAMPLE = "No rows were held out, so the variances are in-sample ones, and too small."
 
 
@@ -78,8 +73,9 @@ def boost(
         Choose the number of rounds, and estimate the variances, on held-out data; then boost that
         many rounds on all rows.
     temper : bool
-        With `early_stopping` and the histogram search, also boost as if the groups were less
-        alike, and keep that if it predicts new groups clearly better.
+        Also boost under a working covariance in which differences between groups count for more,
+        and give new groups the blend of the two that best predicts held-out groups. It needs ten
+        groups, `early_stopping` and the histogram search, and about doubles the time.
     random_state : int, numpy.random.Generator or None
     progress : bool, optional
         By default a long fit shows a bar on a terminal or in a notebook.
@@ -110,36 +106,29 @@ class BoostModel(EnsembleModel):
                 ensemble, explained = boosting.boost(plan, most, {0: start}, True, rng)
                 fit = fit_remainder(problem, explained, reml, start.params)
                 return self._outcome(ensemble, fit, None, self._shared, (_IN_SAMPLE,))
-            plan, found = self._validate(plan, start, rng)
+            folds = self._folds(problem, rng)
+            found = boosting.validate(plan, folds, start, most, self._shared, rng)
             ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
+            fit = remainder_at(problem, explained, reml, found.variances)
+            error = np.average(found.errors**2, weights=problem.structure.weights[found.rows])
+            outcome = self._outcome(ensemble, fit, float(error), self._shared, (_HELD_OUT,))
+            stopped = found.stopped
 
-        notes: tuple[str, ...] = (
-            "The number of trees and the variances come from held-out residuals.",
-        )
-        if not found.stopped:
-            notes += (f"Boosting reached n_trees={most:,} before it stopped improving; try more.",)
-        fit = remainder_at(problem, explained, reml, found.variances)
-        if plan.tempered:
-            notes += (TEMPERED_NOTE,)
-        return self._outcome(ensemble, fit, found.error, self._shared, notes)
-
-    def _validate(
-        self, plan: boosting.Plan, start: Estimate, rng: np.random.Generator
-    ) -> tuple[boosting.Plan, boosting.Validation]:
-        """The plan, tempered if that is clearly better, and what held-out rows say of it."""
-        options, structure = self._options, plan.problem.structure
-        settings = self._folds(plan.problem, rng), start, options["n_trees"], self._shared, rng
-        found, new = boosting.validate(plan, *settings), structure.names - self._shared
-        wanted = options["temper"] and not options["criterion"]
-        if wanted and can_temper(structure, found.variances.params, new, ENSEMBLE_TEMPER):
-            weaker = replace(plan, tempered=new)
-            # Tempering seldom wins, and a hasty run is enough to see when it cannot.
-            hasty = replace(weaker, rate=max(plan.rate, _HASTY_RATE))
-            if boosting.validate(hasty, *settings).error < found.error * _PROMISING:
-                rival = boosting.validate(weaker, *settings)
-                if rival.error < (1 - ENSEMBLE_WORTHWHILE) * found.error:
-                    return weaker, rival
-        return plan, found
+            if terms := self._tempered_terms(problem, start, found.variances):
+                assert isinstance(search, LocalSearch)
+                plain = Rival(ensemble, fit, found.residual, found.errors)
+                plan = replace(plan, search=replace(search, random_cuts=True), tempered=terms)
+                found = boosting.validate(plan, folds, start, most, self._shared, rng)
+                ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
+                left, params = problem.response - explained, found.variances.params
+                fit = working_fit(problem.structure, fit.columns, left, params, terms)
+                tempered = Rival(ensemble, fit, found.residual, found.errors)
+                outcome = self._with_forecast(outcome, plain, tempered, found.rows, terms, reml)
+                stopped &= found.stopped or not outcome.forecast
+        if stopped:
+            return outcome
+        note = f"Boosting reached n_trees={most:,} before it stopped improving; try more."
+        return replace(outcome, notes=(*outcome.notes, note))
 
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:
         fold = assign_folds(problem, self._shared, _FOLDS, rng)

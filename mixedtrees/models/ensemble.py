@@ -1,22 +1,26 @@
 """What the ensemble models share."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
+from mixedtrees._arrays import Floats, Ints
 from mixedtrees._parallel import run_jobs
-from mixedtrees.covariance.likelihood import Estimate
+from mixedtrees.covariance import tempering
+from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.ensembles.bins import bin_features
+from mixedtrees.ensembles.blending import Rival, tempered_share
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.ensembles.forest import Forest, average, grow_member, held_out_error
+from mixedtrees.ensembles.forest import Forest, average, grow_member, held_out_errors
 from mixedtrees.ensembles.growers import ExactSearch, Search
 from mixedtrees.ensembles.local import LocalSearch
 from mixedtrees.ensembles.ranks import Ranks
 from mixedtrees.ensembles.sampling import Sampling
 from mixedtrees.errors import OptionError
-from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted.predictor import Forecast, Predictor
 from mixedtrees.models.base import Model
 from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
@@ -28,7 +32,7 @@ from mixedtrees.trees.tree import Tree
 
 class EnsembleModel(Model[EnsembleResults]):
     _results = EnsembleResults
-    _optional = frozenset({"criterion"})
+    _also_valid: ClassVar = {"criterion": None}
 
     def _check_data(self) -> None:
         wanted, m = self._options["max_features"], len(self._encoder.features)
@@ -57,6 +61,48 @@ class EnsembleModel(Model[EnsembleResults]):
         if self._options["criterion"]:
             return ExactSearch(problem, Ranks.of(problem.features), rules)
         return LocalSearch(problem, bin_features(problem.features), rules, **local)
+
+    def _tempered_terms(self, problem: Problem, *variances: Estimate) -> frozenset[str]:
+        """The terms to cap in a second ensemble; none if at all these variances it is the first."""
+        if not self._options["temper"] or self._options["criterion"]:
+            return frozenset()
+        structure = problem.structure
+        names = tempering.temperable(structure, variances[0].params, self._shared)
+        binds = any(tempering.binds(structure, each.params, names) for each in variances)
+        return names if binds else frozenset()
+
+    def _with_forecast(
+        self,
+        outcome: Outcome,
+        plain: Rival,
+        tempered: Rival,
+        held: Ints,
+        terms: frozenset[str],
+        reml: bool,
+    ) -> Outcome:
+        """Let new groups have the blend of two ensembles that best predicts the `held` rows."""
+        structure = plain.fit.covariance.structure.take(held)
+        share = tempered_share(plain.errors, tempered.errors, structure.weights)
+        if not share:
+            return outcome
+
+        def blend(one: Floats, other: Floats) -> Floats:
+            return (1 - share) * one + share * other
+
+        left = Likelihood.of_residual(structure, blend(plain.residual, tempered.residual), reml)
+        truth = replace(
+            left.maximise(plain.fit.estimate.params),
+            coefficients=blend(plain.fit.estimate.coefficients, tempered.fit.estimate.coefficients),
+        )
+        fit = replace(tempered.fit, response=blend(plain.fit.response, tempered.fit.response))
+        working = tempering.WorkingEstimate(fit, truth, reml)
+        ensemble = plain.ensemble.blended(tempered.ensemble, share)
+        details = {**outcome.details, "tempered_share": share}
+        if details["held_out_target"] == self._whom(self._shared):
+            errors = blend(plain.errors, tempered.errors)
+            details["held_out_error"] = float(np.average(errors**2, weights=structure.weights))
+        forecast = Forecast.of(working, terms, Tree.from_splits([]), ensemble)
+        return replace(outcome, forecast=forecast, working=working, details=details)
 
     def _whom(self, shared: frozenset[str]) -> str:
         names = self._problem.structure.names
@@ -115,5 +161,8 @@ class EnsembleModel(Model[EnsembleResults]):
             )
         else:
             notes += ("The variances and the BLUPs come from out-of-bag residuals.",)
-        error = held_out_error(fit.covariance, scored.marginal_residual, grown.is_held, shared)
+        error, held = None, grown.is_held
+        if held.any():
+            errors = held_out_errors(fit.covariance, scored.marginal_residual, shared)[held]
+            error = float(np.average(errors**2, weights=fit.covariance.structure.weights[held]))
         return self._outcome(grown.ensemble, fit, error, shared, notes)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
+from mixedtrees._arrays import Ints
 from mixedtrees._options import strict_keywords
+from mixedtrees.covariance import tempering
 from mixedtrees.covariance.likelihood import Estimate
-from mixedtrees.covariance.projection import Projection
+from mixedtrees.ensembles.blending import Rival
+from mixedtrees.ensembles.forest import held_out_errors
 from mixedtrees.ensembles.local import LocalSearch
 from mixedtrees.ensembles.remainder import fit_remainder, remainder_at
 from mixedtrees.ensembles.sampling import Sampling
@@ -20,19 +22,11 @@ from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.folds import holdout_units
 from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.tempering import (
-    ENSEMBLE_TEMPER,
-    ENSEMBLE_WORTHWHILE,
-    TEMPERED_NOTE,
-    can_temper,
-)
 
 _PILOT_TREES = 12
 # Under sample_by="both": the share of the groups that a tree keeps, if there are enough.
 _GROUP_SHARE = 0.8
 _FEWEST_GROUPS = 10
-# With fewer groups, out-of-bag errors cannot tell two pilots apart.
-_GROUPS_TO_COMPARE = 20
 
 
 @strict_keywords
@@ -81,8 +75,9 @@ def forest(
     stopping_rule : bool
         Split only where the criterion falls.
     temper : bool
-        Let the fast search grow trees as if the groups were less alike, if a pilot shows that
-        they then predict new groups clearly better.
+        Also grow a forest under a working covariance in which differences between groups count for
+        more, and give new groups the blend of the two that best predicts them out of bag. It needs
+        ten groups and the fast search, and about doubles the time.
     random_state : int, numpy.random.Generator or None
         The same value gives the same forest at any `n_jobs`.
     n_jobs : int, optional
@@ -108,21 +103,46 @@ class ForestModel(EnsembleModel):
         (sampling, shared), progress = self._sampling(problem), self._progress(quiet)
         rules = self._rules(reml, options["stopping_rule"])
         search = self._search(problem, rules)
-        variances = fit_remainder(problem, 0.0, reml).estimate
-        notes: tuple[str, ...] = ()
+        start = variances = fit_remainder(problem, 0.0, reml).estimate
         if isinstance(search, LocalSearch):
-            variances, notes = self._pilot(problem, search, sampling, variances, rng, progress)
+            variances = self._pilot(problem, search, sampling, start, rng, progress)
         grown = self._grow(problem, search, sampling, variances, options["n_trees"], rng, progress)
 
         if grown.as_new_group is None or sampling.n_groups == 1:
-            fit = fit_remainder(problem, grown.as_new_row, reml, variances.params)
-            return self._forest_outcome(grown, fit, fit, names, notes)
-        # Trees that have seen a group learn part of its effect, which would hide its variance.
-        unseen = fit_remainder(problem, grown.as_new_group, reml, variances.params)
-        fit = remainder_at(problem, grown.as_new_row, reml, unseen.estimate)
+            fit = unseen = fit_remainder(problem, grown.as_new_row, reml, variances.params)
+            shared = names
+        else:
+            # Trees that have seen a group learn part of its effect, which would hide its variance.
+            unseen = fit_remainder(problem, grown.as_new_group, reml, variances.params)
+            fit = remainder_at(problem, grown.as_new_row, reml, unseen.estimate)
         if self._shared == names and sampling.row_share < 1:
-            return self._forest_outcome(grown, fit, fit, names, notes)
-        return self._forest_outcome(grown, fit, unseen, shared, notes)
+            return self._forest_outcome(grown, fit, fit, names)
+        outcome = self._forest_outcome(grown, fit, unseen, shared)
+        terms = self._tempered_terms(problem, start, variances)
+        if not terms or not grown.is_held.all():
+            return outcome
+
+        assert isinstance(search, LocalSearch)
+        if sampling.n_groups == 1:
+            # Only trees that have not seen a group or a region can tell how a new one will fare.
+            units = holdout_units(problem.structure, self._shared, _FEWEST_GROUPS)[0]
+            sampling = self._by_groups(problem, units, _GROUP_SHARE)
+        working = replace(
+            variances, params=tempering.capped(problem.structure, variances.params, terms)
+        )
+        search = replace(search, random_cuts=True)
+        second = self._grow(problem, search, sampling, working, options["n_trees"], rng, progress)
+        if second.as_new_group is None:
+            return outcome
+        rivals = []
+        for each, left in (
+            (grown, unseen),
+            (second, remainder_at(problem, second.as_new_group, reml, working)),
+        ):
+            errors = held_out_errors(fit.covariance, left.marginal_residual, self._shared)
+            rivals.append(Rival(each.ensemble, left, left.marginal_residual, errors))
+        plain, tempered = rivals
+        return self._with_forecast(outcome, plain, tempered, np.arange(problem.n_rows), terms, reml)
 
     def _pilot(
         self,
@@ -132,34 +152,14 @@ class ForestModel(EnsembleModel):
         start: Estimate,
         rng: np.random.Generator,
         progress: bool | None,
-    ) -> tuple[Estimate, tuple[str, ...]]:
+    ) -> Estimate:
         """The variances to grow trees at. Without trees they hold the signal too."""
-        by_groups, seed = sampling.n_groups > 1, rng.integers(2**63)
+        by_groups, draws = sampling.n_groups > 1, np.random.default_rng(rng.integers(2**63))
         halves = replace(
             sampling, group_share=0.5 if by_groups else 1.0, row_share=1.0 if by_groups else 0.5
         )
-
-        def residuals(variances: Estimate) -> Projection:
-            same_draws = np.random.default_rng(seed)
-            grown = self._grow(
-                problem, search, halves, variances, _PILOT_TREES, same_draws, progress
-            )
-            return fit_remainder(problem, grown.as_new_row, search.rules.reml, variances.params)
-
-        full = residuals(start)
-        structure, variances = problem.structure, full.estimate
-        new = structure.names - self._shared
-        wanted = self._options["temper"] and sampling.n_groups >= _GROUPS_TO_COMPARE
-        if wanted and can_temper(structure, variances.params, new, ENSEMBLE_TEMPER):
-            weaker = replace(
-                variances, params=structure.tempered(variances.params, new, ENSEMBLE_TEMPER)
-            )
-            errors = (
-                structure.weights * fit.marginal_residual**2 for fit in (full, residuals(weaker))
-            )
-            if _clearly_lower(*(np.bincount(sampling.groups, each) for each in errors)):
-                return weaker, (TEMPERED_NOTE,)
-        return variances, ()
+        grown = self._grow(problem, search, halves, start, _PILOT_TREES, draws, progress)
+        return fit_remainder(problem, grown.as_new_row, search.rules.reml, start.params).estimate
 
     def _sampling(self, problem: Problem) -> tuple[Sampling, frozenset[str]]:
         """How trees draw their rows, and the terms that a group left out shares with the rest."""
@@ -172,13 +172,9 @@ class ForestModel(EnsembleModel):
             raise DataError("sample_by='groups' needs a grouping factor; use sample_by='rows'.")
         if wanted == "rows" or (wanted == "both" and n_groups < _FEWEST_GROUPS):
             return Sampling(np.zeros_like(order), order, 1.0, fraction), structure.names
-        share = fraction if wanted == "groups" else max(fraction, _GROUP_SHARE)
-        return Sampling(problem.renumbered(units), order, share, fraction / share), shared
+        return self._by_groups(problem, units, _GROUP_SHARE if wanted == "both" else 0.0), shared
 
-
-def _clearly_lower(errors: Floats, other: Floats) -> bool:
-    """Whether the `other` errors are lower by a worthwhile share, and by a standard error."""
-    saved = errors - other
-    return bool(
-        saved.mean() > max(ENSEMBLE_WORTHWHILE * errors.mean(), saved.std() / np.sqrt(len(saved)))
-    )
+    def _by_groups(self, problem: Problem, units: Ints, least_share: float) -> Sampling:
+        fraction = self._options["sample_fraction"]
+        share = max(fraction, least_share)
+        return Sampling(problem.renumbered(units), problem.canonical_order, share, fraction / share)

@@ -26,6 +26,7 @@ def _count_or_share(name: str, value: Any) -> int | float | str | None:
 
 
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "alpha": check_fraction,
     "criterion": partial(check_choice, valid=CRITERIA),
     "honest": check_flag,
     "learning_rate": partial(check_fraction, allow_one=True),
@@ -33,11 +34,12 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "max_features": _count_or_share,
     "max_iter": check_count,
     "max_leaves": check_optional_count,
+    "min_groups_leaf": check_optional_count,
     "min_samples_leaf": check_count,
     "n_jobs": lambda _, value: check_jobs(value),
     "n_trees": check_count,
     "progress": lambda _, value: check_progress(value),
-    "prune": partial(check_choice, valid=("search", "cv", None)),
+    "prune": partial(check_choice, valid=("search", "cv", "predict", None)),
     "random_state": lambda _, value: check_seed(value),
     "refit": partial(check_choice, valid=("split", "candidate")),
     "sample_by": partial(check_choice, valid=("both", "rows", "groups")),
@@ -51,9 +53,14 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
 }
 
 
-def checked_options(options: Mapping[str, Any], optional: frozenset[str]) -> dict[str, Any]:
-    """The options as plain Python values; those named in `optional` may also be None."""
-    return {
-        name: None if value is None and name in optional else _CHECKS[name](name, value)
-        for name, value in options.items()
-    }
+def checked_options(
+    options: Mapping[str, Any], also_valid: Mapping[str, str | None]
+) -> dict[str, Any]:
+    """The options as plain Python values."""
+
+    def checked(name: str, value: Any) -> Any:
+        if name in also_valid and isinstance(value, str | None) and value == also_valid[name]:
+            return value
+        return _CHECKS[name](name, value)
+
+    return {name: checked(name, value) for name, value in options.items()}

@@ -2,33 +2,35 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from mixedtrees._options import (
-    strict_keywords,
-)
+from mixedtrees._options import strict_keywords
 from mixedtrees._progress import progress_bar
+from mixedtrees.covariance import tempering
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.posterior import Posterior
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.errors import OptionError
-from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted.predictor import Forecast, Predictor
 from mixedtrees.models.base import Model
-from mixedtrees.results.diagnosis import between_group_notes
-from mixedtrees.results.training import Growth, Outcome
+from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.trees import honest as honesty
-from mixedtrees.trees import tempering
+from mixedtrees.trees import pruning
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.folds import independent_units
-from mixedtrees.trees.growth import Grower, Rules, fit_columns
-from mixedtrees.trees.leaf import Leaf
+from mixedtrees.trees.folds import finest_groups, independent_units
+from mixedtrees.trees.growth import Path, Rules, fit_columns
 from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.pruning import prune_by_charge, prune_by_cv
 from mixedtrees.trees.search import EXACT_ROWS, screens
-from mixedtrees.trees.tempering import TEMPERED_NOTE
+from mixedtrees.trees.tree import Tree
+
+# With no size given: as many leaves as can still be read, or twice that if only prediction counts.
+_MOST_LEAVES = 32
+_MOST_LEAVES_TO_PREDICT = 64
+# One odd group, or two, are not a subgroup.
+_FEWEST_GROUPS_IN_LEAF = 3
 
 
 @strict_keywords
@@ -40,10 +42,12 @@ def retco(
     missing: str = "drop",
     criterion: str = "aic",
     target: str | Sequence[str] = "new",
-    max_depth: int | None = 5,
+    max_depth: int | str | None = "auto",
     min_samples_leaf: int = 5,
-    max_leaves: int | None = None,
+    min_groups_leaf: int | None = None,
+    max_leaves: int | str | None = "auto",
     prune: str | None = "search",
+    alpha: float = 0.05,
     refit: str = "split",
     variance: str = "likelihood",
     honest: bool = False,
@@ -68,12 +72,22 @@ def retco(
     target : "new", "same" or list of str
         Whom the tree is chosen to predict: new groups, the same groups, or rows that share only
         the listed random terms, such as ``["school"]`` or ``["gp"]``.
-    max_depth : int or None
+    max_depth, max_leaves : int, None or "auto"
+        Bounds on growth; None is no bound. If neither is given, growth stops at 32 leaves (64
+        under ``prune="predict"``), at any depth.
     min_samples_leaf : int
-    max_leaves : int or None
-    prune : {"search", "cv", None}
-        Keep the steps whose gains repay the search for them, or as many as five-fold
-        cross-validation supports, or all that lower the criterion.
+        The fewest rows in a leaf.
+    min_groups_leaf : int, optional
+        The fewest groups in a leaf, of the finest factor that `target` leaves new. By default 3,
+        or half of the groups if that is less; but 1 wherever the search is the paper's: with
+        ``prune=None``, ``temper=False``, ``target="same"`` or another `criterion`.
+    prune : {"search", "cv", "predict", None}
+        ``"search"`` keeps the splits that are significant after allowing for the search.
+        ``"cv"`` keeps as many as five-fold cross-validation clearly supports. ``"predict"`` gives
+        the tree that predicts `target` best: a larger one, with its size and the shrinkage of its
+        leaves chosen by cross-validation. None keeps every split that lowers the criterion.
+    alpha : float
+        The level of ``prune="search"``: the chance that pure noise is split is about this or less.
     refit : {"split", "candidate"}
         Estimate the variances after each split, or for every cut tried, which is slow.
     variance : {"likelihood", "moments"}
@@ -81,11 +95,12 @@ def retco(
     honest : bool
         Grow on half of the groups and estimate on the other half, for valid intervals and tests.
     temper : bool
-        If an AIC tree for new groups leaves differences between groups that the variables clearly
-        explain, search again as if the groups were less alike, and keep the better tree. Never
-        with ``prune=None``, which is always the paper's algorithm.
+        Also grow a tree under a working covariance in which differences between groups count for
+        more, and keep it if Cp says that it predicts new groups better. Each leaf then has a second
+        value, for new groups. It needs ten groups and ``criterion="aic"``, and never applies with
+        ``prune=None``.
     random_state : int, numpy.random.Generator or None
-        Draws the halves of `honest` and the folds of ``prune="cv"``.
+        Draws the halves of `honest` and the folds of ``prune="cv"`` and ``"predict"``.
     progress : bool, optional
         By default a long fit shows a bar on a terminal or in a notebook.
 
@@ -100,20 +115,17 @@ def retco(
 class RetcoModel(Model[TreeResults]):
     _kind = "retco"
     _results = TreeResults
+    _also_valid: ClassVar = {"max_depth": "auto", "max_leaves": "auto"}
 
     @property
     def _draws_at_random(self) -> bool:
-        return self._options["honest"] or self._options["prune"] == "cv"
-
-    @property
-    def _is_aic_for_new_groups(self) -> bool:
-        return self._options["criterion"] == "aic" and not self._shared
+        return self._options["honest"] or self._options["prune"] in ("cv", "predict")
 
     @property
     def _may_temper(self) -> bool:
         options = self._options
         wanted = options["temper"] and options["prune"] and options["refit"] == "split"
-        return bool(wanted) and self._is_aic_for_new_groups
+        return bool(wanted) and options["criterion"] == "aic"
 
     def _check_data(self) -> None:
         encoder, design = self._encoder, self._design
@@ -129,112 +141,155 @@ class RetcoModel(Model[TreeResults]):
                 "variance='moments' is a closed form for one random intercept, as in (1 | g), "
                 "without weights. Use variance='likelihood' for this model."
             )
+        has_groups = any(info.factor for info in encoder.terms)
+        if (self._options["min_groups_leaf"] or 1) > 1 and not has_groups:
+            raise OptionError(
+                "min_groups_leaf needs a grouping factor, as in (1 | g); this formula has none. "
+                "min_samples_leaf sets the fewest rows."
+            )
         if self._options["honest"]:
             honesty.checked_units(self._problem.structure)
 
-    def _rules(self, reml: bool) -> Rules:
+    def _rules(self, problem: Problem, reml: bool) -> Rules:
         options = self._options
+        depth, leaves = options["max_depth"], options["max_leaves"]
+        if depth == leaves == "auto":
+            leaves = _MOST_LEAVES_TO_PREDICT if options["prune"] == "predict" else _MOST_LEAVES
         return Rules(
             Criterion(options["criterion"], self._shared),
-            options["max_depth"],
+            None if depth == "auto" else depth,
             options["min_samples_leaf"],
-            options["max_leaves"],
+            None if leaves == "auto" else leaves,
             reml=reml,
             moments=options["variance"] == "moments",
             refit_candidates=options["refit"] == "candidate",
-            charged=options["prune"] == "search",
+            charged=options["prune"] in ("search", "predict"),
+            level=options["alpha"],
+            min_groups=options["min_groups_leaf"] or self._usual_min_groups(problem),
         )
+
+    def _usual_min_groups(self, problem: Problem) -> int:
+        """The paper's search has no such limit."""
+        structure = problem.structure
+        if not (self._may_temper and structure.names - self._shared):
+            return 1
+        n_groups = np.count_nonzero(np.bincount(finest_groups(structure, self._shared)))
+        return max(min(_FEWEST_GROUPS_IN_LEAF, int(n_groups) // 2), 1)
 
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome:
-        rules = self._rules(reml)
         with progress_bar("Growing", "evaluations", None, self._progress(quiet)) as bar:
             if self._options["honest"]:
-                return self._estimate_honestly(problem, rules, rng, bar.update)
-            growth, fit, notes = self._grow(problem, rules, rng, bar.update)
-        if self._is_aic_for_new_groups and TEMPERED_NOTE not in notes and not quiet:
-            notes += tuple(between_group_notes(self._encoder, fit))
-        return Outcome(Predictor.of(fit, growth.tree), fit, growth=growth, notes=notes)
+                return self._estimate_honestly(problem, reml, rng, bar.update)
+            path, n_kept, shrinkage = self._grow(problem, reml, rng, bar.update)
+            start = path.variances(n_kept).params
+            fit = fit_columns(problem, path.columns(n_kept), path.rules, start, 1e-4, bar.update)
+            return _outcome(path, n_kept, path.tree(n_kept), fit, shrinkage if n_kept else 0.0)
 
     def _grow(
-        self, problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
-    ) -> tuple[Growth, Projection, tuple[str, ...]]:
-        """The pruned growth, its fit, and notes on them."""
-        root = Leaf.root(problem.features)
-        growth, fit = self._grow_once(problem, rules, root, rng, tick)
-        if self._may_temper and tempering.leaves_structure_between_groups(
-            problem, fit, rules, root
-        ):
-            rival = self._grow_once(problem, replace(rules, tempered=True), root, rng, tick)
-            bar = (1 - tempering.WORTHWHILE) * tempering.marginal_error(fit)
-            if tempering.marginal_error(rival[1]) < bar:
-                return *rival, (TEMPERED_NOTE, *_growth_notes(*rival, rules))
-        return growth, fit, tuple(_growth_notes(growth, fit, rules))
-
-    def _grow_once(
-        self,
-        problem: Problem,
-        rules: Rules,
-        root: Leaf,
-        rng: np.random.Generator,
-        tick: Callable[[], object],
-    ) -> tuple[Growth, Projection]:
-        grower = Grower(problem, rules, on_evaluation=tick, root=root)
-        first = grower.fit.estimate
-        steps = tuple(grower)
+        self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
+    ) -> tuple[Path, int, float]:
+        """The path, how many of its steps to keep, and their shrinkage."""
+        path = pruning.best_path(problem, self._rules(problem, reml), self._may_temper, tick)
         match self._options["prune"]:
             case "search":
-                n_kept = prune_by_charge(steps)
+                return path, pruning.prune_by_charge(path.steps), 0.0
             case "cv":
-                n_kept = prune_by_cv(problem, rules, len(steps), rng, tick)
-            case _:
-                n_kept = len(steps)
-        growth = Growth(problem, rules.criterion, first.params, first.scale, steps, n_kept)
-        columns = Columns(growth.tree.apply(problem.features), n_kept + 1, problem.linear)
-        start = steps[n_kept - 1].params if n_kept else first.params
-        return growth, fit_columns(problem, columns, rules, start, on_evaluation=tick)
+                return path, pruning.prune_by_cv(path, rng, tick), 0.0
+            case "predict":
+                # Shrunk values would not have the valid intervals that an honest fit is for.
+                shrink = not self._options["honest"]
+                return path, *pruning.prune_to_predict(path, shrink, rng, tick)
+        return path, len(path.steps), 0.0
 
     def _estimate_honestly(
-        self, problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
+        self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
     ) -> Outcome:
         growing, estimating = honesty.halves(problem, rng)
         first, second = problem.take(growing), problem.take(estimating)
-        growth, _, notes = self._grow(first.with_linear(first.estimable_linear()), rules, rng, tick)
-        tree = honesty.estimable_tree(growth.steps[: growth.n_kept], second)
+        path, n_kept, _ = self._grow(first.with_linear(first.estimable_linear()), reml, rng, tick)
+        tree = honesty.estimable_tree(path.steps[:n_kept], second)
         columns = Columns(tree.apply(problem.features), tree.n_leaves, problem.linear)
-        fit = fit_columns(second, columns.take(estimating), rules, on_evaluation=tick)
-        residual = problem.response - columns.dot(fit.estimate.coefficients)
-        posterior = Posterior.of(problem.structure.at(fit.estimate.params), columns, residual)
+        fit = fit_columns(second, columns.take(estimating), path.rules, on_evaluation=tick)
+        # Only at a cap of zero are the second values unbiased for the leaves' means.
+        outcome = _outcome(path, n_kept, tree, fit, cap=0.0)
+
+        def on_all_rows(predictor: Predictor) -> Predictor:
+            covariance = problem.structure.at(predictor.posterior.covariance.params)
+            residual = problem.response - columns.dot(predictor.coefficients)
+            return replace(predictor, posterior=Posterior.of(covariance, columns, residual))
 
         unit = "groups" if problem.structure.components else "units"
         counts = [int(independent_units(half.structure).max()) + 1 for half in (first, second)]
-        notes += (
+        notes = (
+            *outcome.notes,
             f"Honest fit: {counts[0]:,} independent {unit} ({len(growing):,} rows) grew the tree, "
             f"and the other {counts[1]:,} ({len(estimating):,} rows) give every estimate, count "
             "and test. The BLUPs use all rows.",
         )
-        if lost := growth.n_kept + 1 - tree.n_leaves:
+        if lost := n_kept + 1 - tree.n_leaves:
             notes += (
                 f"{lost} of the leaves could not be estimated on the second half, and joined their "
                 "neighbours.",
             )
-        predictor = replace(Predictor.of(fit, tree), posterior=posterior)
-        return Outcome(predictor, fit, estimating, growth, notes=notes)
+        if forecast := outcome.forecast:
+            forecast = replace(forecast, predictor=on_all_rows(forecast.predictor))
+        predictor = on_all_rows(outcome.predictor)
+        return replace(
+            outcome, predictor=predictor, forecast=forecast, rows=estimating, notes=notes
+        )
 
 
-def _growth_notes(growth: Growth, fit: Projection, rules: Rules) -> Iterator[str]:
-    if not growth.n_kept and rules.max_depth != 0 and rules.max_leaves != 1:
+def _outcome(
+    path: Path,
+    n_kept: int,
+    tree: Tree,
+    fit: Projection,
+    shrinkage: float = 0.0,
+    cap: float = tempering.CAP,
+) -> Outcome:
+    """The mixed model on the leaves and, if they are tempered or shrunk, their second values."""
+    structure, rules, start = fit.covariance.structure, path.rules, fit.estimate.params
+    notes = tuple(_growth_notes(path, n_kept, fit))
+    details = {"tempered": bool(rules.tempered), "shrinkage": shrinkage}
+    outcome = Outcome(
+        Predictor.of(fit, tree), fit, None, path, n_kept, notes=notes, details=details
+    )
+    if fit.estimate.perfect or not (shrinkage or rules.tempered):
+        return outcome
+    second = tempering.working_fit(structure, fit.columns, fit.response, start, rules.tempered, cap)
+    if not shrinkage and np.array_equal(second.estimate.params, start):
+        return outcome
+    values = path.values(n_kept, shrinkage) if shrinkage else second.estimate.coefficients
+    working = tempering.WorkingEstimate.of(second, values, start, rules.reml)
+    terms = rules.tempered or structure.names - rules.criterion.shared
+    return replace(outcome, working=working, forecast=Forecast.of(working, terms, tree))
+
+
+def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
+    rules, kept = path.rules, path.steps[:n_kept]
+    if not kept and rules.max_depth != 0 and rules.max_leaves != 1:
         reason = (
             "gained more than chance would"
-            if growth.steps
+            if path.steps
             else "was allowed and lowered the criterion"
         )
         yield f"No split {reason}, so the tree is a single leaf."
-    if not rules.refit_candidates and screens(Evaluation(rules.criterion, fit)):
+    if kept and n_kept + 1 == rules.max_leaves:
+        yield (
+            f"Growth stopped at the limit of {rules.max_leaves} leaves; a larger max_leaves may "
+            "find more."
+        )
+    elif any(step.depth + 1 == rules.max_depth for step in kept):
+        yield (
+            f"Growth stopped at the limit of max_depth={rules.max_depth} in some branches; a "
+            "larger one may find more."
+        )
+    if not rules.refit_candidates and screens(Evaluation(rules.searched_by, fit)):
         yield (
             f"Above {EXACT_ROWS:,} rows this search is screened: an approximation shortlists the "
             "cuts, and only those are scored exactly."
         )
-    if not rules.criterion.is_exact(growth.problem.structure):
+    if not rules.criterion.is_exact(path.problem.structure):
         yield "The criterion's traces are Monte Carlo estimates, since the blocks are large."

@@ -147,7 +147,10 @@ def _fold_error(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> flo
     training, test = training.with_linear(kept), test.with_linear(kept)
     own = model._options.get("random_state")
     rng = np.random.default_rng(seed if own is None else own)
-    predictor = model._estimate(training, reml, rng, True).predictor
+    outcome = model._estimate(training, reml, rng, True)
+    predictor, forecast = outcome.predictor, outcome.forecast
+    if forecast and (not forecast.terms or forecast.terms - shared):
+        predictor = forecast.predictor
     covariance = predictor.posterior.covariance
     predicted = predictor.fixed(test.features, test.linear)
     predicted += predict_terms(

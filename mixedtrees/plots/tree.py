@@ -40,6 +40,8 @@ class TreeDrawing:
         Each node's parent and the condition that leads to it, depth first from the root.
     leaves : DataFrame
         In the same order: ``n``, ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+    second : tuple of str and DataFrame, optional
+        The name and the table of the leaves' second values.
     """
 
     parents: Sequence[int]
@@ -48,6 +50,7 @@ class TreeDrawing:
     response: str
     coverage: float
     note: str
+    second: tuple[str, pd.DataFrame] | None = None
 
 
 @dataclass(frozen=True)
@@ -109,16 +112,27 @@ def _width(lines: Sequence[str], weight: str = "normal") -> float:
 def _leaf_columns(drawing: TreeDrawing) -> list[list[str]]:
     """Each column of the table, its heading first."""
     leaves = drawing.leaves
-    estimate, lower, upper = (
-        [text.replace("-", "−") for text in to_precision(leaves[name], leaves["se"].median(), 2)]
-        for name in ("estimate", "ci_lower", "ci_upper")
-    )
-    return [
+    columns = [
         ["Leaf", *map(str, range(len(leaves)))],
         ["Rows", *(f"{count:,}" for count in leaves["n"])],
-        ["Estimate", *estimate],
-        [f"{100 * drawing.coverage:g}% interval", *map("[{}, {}]".format, lower, upper)],
     ]
+    for heading, table in _series(drawing):
+        estimate, lower, upper = (
+            [text.replace("-", "−") for text in to_precision(table[name], leaves["se"].median(), 2)]
+            for name in ("estimate", "ci_lower", "ci_upper")
+        )
+        columns += [
+            [heading, *estimate],
+            [f"{100 * drawing.coverage:g}% interval", *map("[{}, {}]".format, lower, upper)],
+        ]
+    return columns
+
+
+def _series(drawing: TreeDrawing) -> list[tuple[str, pd.DataFrame]]:
+    """The leaves' values under their headings, which with two of them double as the legend."""
+    if drawing.second is None:
+        return [("Estimate", drawing.leaves)]
+    return [("● Estimate", drawing.leaves), (f"◆ {drawing.second[0]}", drawing.second[1])]
 
 
 def _fitted_pen(ax: "Axes | None", width: float, bottom: float) -> _Pen:
@@ -150,10 +164,13 @@ def _draw_branches(
 def _draw_chart(
     pen: _Pen, drawing: TreeDrawing, rows: list[float], left: float, bottom: float
 ) -> None:
-    leaves, scale = drawing.leaves, pen.scale
+    series, scale = _series(drawing), pen.scale
     chart = pen.ax.inset_axes((left, 0, _CHART_WIDTH, bottom), transform=pen.ax.transData)
-    chart.hlines(rows, leaves["ci_lower"], leaves["ci_upper"], color=canvas.MAIN, lw=1.3 * scale)
-    chart.plot(leaves["estimate"].to_numpy(), rows, "o", color=canvas.MAIN, ms=4 * scale, mew=0)
+    styles = [(canvas.MAIN, "o", -2.5 * (len(series) - 1)), (canvas.ACCENT, "D", 2.5)]
+    for (_, table), (color, marker, shift) in zip(series, styles, strict=False):
+        heights = np.add(rows, shift)
+        chart.hlines(heights, table["ci_lower"], table["ci_upper"], color=color, lw=1.3 * scale)
+        chart.plot(table["estimate"].to_numpy(), heights, marker, color=color, ms=4 * scale, mew=0)
     chart.set(ylim=(bottom, 0), yticks=[])
     chart.spines[["left", "top", "right"]].set_visible(False)
     chart.locator_params(axis="x", nbins=4)

@@ -49,7 +49,7 @@ class Results(Plots):
             "marginal": self.rsquared_marginal,
             "conditional": self.rsquared_conditional,
         }
-        return Summary(summarise(self._record, self._coefficients.table(alpha), alpha, figures))
+        return Summary(summarise(self._coefficients, alpha, figures))
 
     @strict_keywords
     def prediction_error(

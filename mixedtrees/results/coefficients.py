@@ -26,6 +26,12 @@ def t_quantile(degrees: Floats, alpha: float) -> Floats:
 class Coefficients:
     record: Record
     statistics: Statistics
+    is_forecast: bool = False
+
+    @cached_property
+    def forecast(self) -> "Coefficients":
+        """The values that new groups get."""
+        return Coefficients(self.record.forecasting, self.statistics, is_forecast=True)
 
     @cached_property
     def names(self) -> pd.Index:
@@ -52,7 +58,8 @@ class Coefficients:
 
     def contrasts(self, matrix: Floats, null: Any = 0.0, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate and test each row of `matrix` times the coefficients."""
-        satterthwaite, internal = self.statistics.satterthwaite, matrix @ self._to_user
+        known, internal = self.statistics, matrix @ self._to_user
+        satterthwaite = known.forecast_satterthwaite if self.is_forecast else known.satterthwaite
         gradients = satterthwaite.gradients(internal)
         estimate, se = internal @ self.record.predictor.coefficients, np.sqrt(gradients[:, -1])
         degrees = satterthwaite.degrees(gradients)

@@ -56,7 +56,12 @@ class Explaining(Predicting):
 
     @strict_keywords
     def partial_dependence(
-        self, variable: Hashable | list[Hashable], data: Any = None, *, grid: Any = 30
+        self,
+        variable: Hashable | list[Hashable],
+        data: Any = None,
+        *,
+        grid: Any = 30,
+        random: str = "none",
     ) -> pd.Series:
         """The mean prediction, without random terms, as a column is set to each value in turn.
 
@@ -68,6 +73,8 @@ class Explaining(Predicting):
             The rows to average over (2,000 of them at most); by default the training rows.
         grid : int or list
             The most values to try for a number, or the values themselves (a list for each column).
+        random : {"none", "new"}
+            The mixed model's fixed part, or the mean to expect of a new group; see `predict`.
 
         Returns
         -------
@@ -79,4 +86,6 @@ class Explaining(Predicting):
             data = training.model._frame.iloc[training.design.rows]
         columns = variable if isinstance(variable, list) else [variable]
         grid = grid if pd.api.types.is_list_like(grid) else check_count("grid", grid, 2)
-        return importance.partial_dependence(self._record, as_frame(data), columns, grid)
+        is_new = check_choice("random", random, ("none", "new")) == "new"
+        record = self._record.forecasting if is_new else self._record
+        return importance.partial_dependence(record, as_frame(data), columns, grid)

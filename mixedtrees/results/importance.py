@@ -11,7 +11,7 @@ from mixedtrees._options import suggest
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.fitted.record import Record
 from mixedtrees.formula import Encoder
-from mixedtrees.results.prediction import encode_with_weights, predict_fixed, predict_random
+from mixedtrees.results.prediction import Request, encode_with_weights, predict_fixed, predict_rows
 
 # Partial dependence averages over at most this many rows, evenly spaced through the data.
 _MOST_ROWS = 2_000
@@ -33,9 +33,13 @@ def label_columns(encoder: Encoder) -> set[Hashable]:
 def gain_importances(record: Record) -> pd.Series:
     features = record.encoder.features
     gains = np.zeros(len(features))
-    for tree in record.predictor.trees:
-        inner = tree.nodes[tree.nodes["variable"] >= 0]
-        gains += np.bincount(inner["variable"], inner["gain"], len(features))
+    # The gains of a tempered ensemble are on another scale, so each counts for half.
+    for own in (record, record.forecasting):
+        found = np.zeros(len(features))
+        for tree in own.predictor.trees:
+            inner = tree.nodes[tree.nodes["variable"] >= 0]
+            found += np.bincount(inner["variable"], inner["gain"], len(features))
+        gains += found / (found.sum() or 1.0)
     totals: dict[Hashable, float] = {}
     for info, gain in zip(features, gains / (gains.sum() or 1.0), strict=True):
         columns = info.variable.expression.columns
@@ -53,11 +57,14 @@ def permutation_importances(
         raise DataError("Permutation importance needs at least two complete rows.")
     frame = frame.iloc[design.rows].reset_index(drop=True)
     # The random part and the offset stay as they are, even where they share the shuffled column.
-    wanted = design.response - design.offset - predict_random(record, design, names)
+    forecast, none = Request(names).forecast_rows(record, design), frozenset[str]()
+    wanted = design.response - design.offset - predict_rows(record, design, names, forecast)
+    wanted += predict_rows(record, design, none, forecast)
 
     def error(data: pd.DataFrame) -> float:
         shuffled = record.encoder.encode(data, terms=())
-        errors = wanted[shuffled.rows] - predict_fixed(record, shuffled) + shuffled.offset
+        fixed = predict_rows(record, shuffled, none, forecast[shuffled.rows]) - shuffled.offset
+        errors = wanted[shuffled.rows] - fixed
         return float(np.average(errors**2, weights=design.weights[shuffled.rows]))
 
     baseline, rises = error(frame), {}

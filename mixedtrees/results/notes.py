@@ -2,23 +2,20 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from mixedtrees.covariance.kernel import KernelEffect
-from mixedtrees.fitted.record import Record
+from mixedtrees.fitted.record import Record, Statistics
 from mixedtrees.results.components import labelled_components
 
 LEAF_BASELINE = "A leaf's estimate is its mean where all linear terms are zero."
-# The mean slope is called clearly off zero beyond this many of its standard errors.
-_CLEARLY = 2.5
 
 
-def summary_notes(record: Record) -> tuple[str, ...]:
+def summary_notes(record: Record, statistics: Statistics) -> tuple[str, ...]:
     return (
         *record.encoder.notes,
         *record.notes,
+        *forecast_notes(record),
         *_boundaries(record),
-        *_missing_fixed_slopes(record),
+        *statistics.slope_notes,
         *_inference(record),
     )
 
@@ -59,21 +56,42 @@ def _boundaries(record: Record) -> Iterator[str]:
             yield f"Boundary fit: the residual variance is numerically zero beside {info.text}."
 
 
-def _missing_fixed_slopes(record: Record) -> Iterator[str]:
-    for index, info in enumerate(record.encoder.terms):
-        if info.is_kernel or len(info.levels) < 3:
-            continue
-        blups = record.predictor.posterior.blups(index)
-        for column, slopes in zip(info.values, blups.T, strict=True):
-            sources = set(column.sources)
-            in_mean = any(sources == set(other) for other in record.encoder.linear_columns)
-            error = slopes.std(ddof=1) / np.sqrt(len(slopes))
-            if sources and not in_mean and abs(slopes.mean()) > _CLEARLY * error:
-                yield (
-                    f"The slopes of {column.name} by {info.name} average {slopes.mean():.3g}, "
-                    f"clearly off zero. Consider adding {column.name} as a linear term: "
-                    f"{info.text} adds no fixed slope."
-                )
+def forecast_label(record: Record) -> str:
+    """What to call the second values of a record that has a forecast."""
+    assert record.forecast is not None
+    return "New group" if record.forecast.terms else "Shrunk"
+
+
+def forecast_notes(record: Record) -> Iterator[str]:
+    """Why there are two values; the first sentence can stand alone."""
+    forecast, details = record.forecast, record.details
+    if forecast and record.predictor.ensemble:
+        yield (
+            "Known groups get these trees and their BLUPs. New groups get a blend in which "
+            f"{details.get('tempered_share', 1):.0%} comes from further, tempered trees, which "
+            "learn more from differences between groups."
+        )
+    elif forecast and details.get("tempered"):
+        yield (
+            "Each leaf has two values because groups differ in ways that comparisons within one "
+            "do not show: the estimate is the mixed model's, to which a known group adds its own "
+            "effect, and the new group value is the mean to expect of a group not yet seen."
+        )
+    elif forecast:
+        whom = "a new group gets" if forecast.terms else "predict() uses"
+        yield (
+            f"Each leaf has two values: the estimate is the mixed model's, and {whom} the second, "
+            "which is shrunk towards the neighbouring leaves because that predicts better."
+        )
+    if forecast and details.get("shrinkage"):
+        also = "The new group values are shrunk too. " if details.get("tempered") else ""
+        yield f"{also}Intervals for shrunk values are approximate: they ignore the shrinkage."
+    if details.get("tempered"):
+        yield (
+            "The splits are tempered: they were chosen with more weight on differences between "
+            "groups, which Cp says predicts new groups better. If only the known groups matter, "
+            "use target='same'."
+        )
 
 
 def _inference(record: Record) -> Iterator[str]:

@@ -148,6 +148,7 @@ class Plots(Explaining):
         data: Any = None,
         *,
         grid: Any = 30,
+        random: str = "none",
         ax: "Axes | None" = None,
     ) -> "Axes":
         """Draw `partial_dependence`: a curve for a number, dots for labels, a heat map for a pair.
@@ -156,7 +157,7 @@ class Plots(Explaining):
         ----------
         variable : str or list of str
             A column of the data, or two: the first goes along the x axis.
-        data, grid
+        data, grid, random
             As in `partial_dependence`.
         ax : matplotlib.axes.Axes, optional
             By default, those of a new figure.
@@ -170,7 +171,7 @@ class Plots(Explaining):
             len(variable) not in (1, 2) or variable[:1] == variable[1:]
         ):
             raise OptionError(f"A plot shows one column or two different ones; got {variable}.")
-        means = self.partial_dependence(variable, data, grid=grid)
+        means = self.partial_dependence(variable, data, grid=grid, random=random)
         if means.empty:
             raise OptionError("There is no value to draw: the grid, or the column, is empty.")
         return draw_dependence(means, label_columns(self._record.encoder), ax)

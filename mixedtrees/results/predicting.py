@@ -13,7 +13,7 @@ from mixedtrees.formula import Design, Encoder, as_frame
 from mixedtrees.formula.frames import Table
 from mixedtrees.results import prediction
 from mixedtrees.results.estimates import Estimates
-from mixedtrees.results.prediction import Prediction
+from mixedtrees.results.prediction import Prediction, Request
 from mixedtrees.results.terms import select_terms, shared_terms
 
 
@@ -24,8 +24,7 @@ class Predicting(Estimates):
     def fittedvalues(self) -> pd.Series:
         """Predictions, random terms included, for the rows used; shape (nobs,)."""
         design = self._training("fittedvalues").design
-        names = select_terms(self._record.encoder, "random", "all", "all", "none")
-        values = prediction.predict_design(self._record, design, names)
+        values = prediction.predict(self._record, design, self._request("all", "mean"))
         return pd.Series(values, index=design.index[design.rows])
 
     @property
@@ -33,13 +32,23 @@ class Predicting(Estimates):
         """The response less `fittedvalues`, shape (nobs,)."""
         return self._training("resid").design.response - self.fittedvalues
 
+    def _request(self, random: Any, new_groups: str) -> Request:
+        forecast_new = check_choice("new_groups", new_groups, ("mean", "zero", "raise")) != "zero"
+        word = random if isinstance(random, str) else None
+        if word == "new":
+            return Request(frozenset(), all_new=True, forecast_new=forecast_new)
+        names = select_terms(self._record.encoder, "random", random, "all", "none", also="new")
+        return Request(
+            names, forecast_known=bool(names) or word == "all", forecast_new=forecast_new
+        )
+
     def _used_rows(self, purpose: str) -> Design:
         design = self._training(f"{purpose} without data").design
         return replace(design, rows=np.arange(len(design.rows)), index=design.index[design.rows])
 
     @strict_keywords
     def predict(
-        self, data: Any = None, random: str | Sequence[str] = "all", new_groups: str = "zero"
+        self, data: Any = None, random: str | Sequence[str] = "all", new_groups: str = "mean"
     ) -> pd.Series:
         """Predict the response. The response column is never read.
 
@@ -47,25 +56,29 @@ class Predicting(Estimates):
         ----------
         data : frame, optional
             By default, the rows used in the fit.
-        random : "all", "none" or list of str
-            The random terms to include, such as ``["school"]`` or ``["gp"]``.
-        new_groups : {"zero", "raise"}
-            Whether an unseen or missing group has no effect, or is an error.
+        random : "all", "new", "none" or list of str
+            The random terms to include, such as ``["school"]`` or ``["gp"]``. ``"new"`` takes every
+            row for one of a new group, and ``"none"`` gives the mixed model's fixed part; neither
+            needs the grouping columns.
+        new_groups : {"mean", "zero", "raise"}
+            What a row of an unseen or missing group gets: the mean to expect of a new group with
+            its variables, the mixed model's fixed part with the effect at zero, or an error. The
+            first two differ only if the summary shows values for new groups.
 
         Returns
         -------
         Series, shape (n,)
             On the index of `data`; NaN where a linear, slope or coordinate value is missing.
         """
-        names = select_terms(self._record.encoder, "random", random, "all", "none")
-        check_choice("new_groups", new_groups, ("zero", "raise"))
+        request = self._request(random, new_groups)
+        names, unseen = request.names, "raise" if new_groups == "raise" else "zero"
         if data is None:
             design = self._used_rows("predict()")
         else:
             frame = as_frame(data)
             _check_group_columns(self._record.encoder, frame, names)
-            design = self._record.encoder.encode(frame, terms=names, new_groups=new_groups)
-        values = prediction.predict_design(self._record, design, names)
+            design = self._record.encoder.encode(frame, terms=names, new_groups=unseen)
+        values = prediction.predict(self._record, design, request)
         return pd.Series(prediction.on_all_rows(design, values), index=design.index)
 
     @strict_keywords
@@ -74,7 +87,7 @@ class Predicting(Estimates):
         data: Any = None,
         *,
         random: str | Sequence[str] = "all",
-        new_groups: str = "zero",
+        new_groups: str = "mean",
         weights: Any = None,
     ) -> Prediction:
         """Predict with intervals that count coefficient, BLUP, kriging and new-group variance.
@@ -90,13 +103,12 @@ class Predicting(Estimates):
         -------
         Prediction
         """
-        record = self._record
-        names = select_terms(record.encoder, "random", random, "all", "none")
-        check_choice("new_groups", new_groups, ("zero", "raise"))
+        record, request = self._record, self._request(random, new_groups)
+        names = request.names
         if data is not None and new_groups == "raise":
             record.encoder.encode(data, terms=names, new_groups="raise")
         design = self._rows_to_draw("get_prediction()", data, weights, names)
-        return prediction.predict_with_error(record, self._statistics, design, names)
+        return prediction.predict_with_error(record, self._statistics, design, request)
 
     def _rows_to_draw(self, purpose: str, data: Any, weights: Any, known: frozenset[str]) -> Design:
         if data is not None:
@@ -165,5 +177,5 @@ def _check_group_columns(encoder: Encoder, frame: pd.DataFrame, names: frozenset
             if column not in frame.columns and str(column) not in frame.columns:
                 raise DataError(
                     f"{Table(frame).describe_absence(str(column))} To predict without the groups' "
-                    'effects, pass random="none".'
+                    'effects, pass random="new" or random="none".'
                 )

@@ -1,17 +1,19 @@
 """Predictions and their intervals, on the caller's index."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedtrees._arrays import Floats
+from mixedtrees._arrays import Bools, Floats
 from mixedtrees._options import strict_keywords
 from mixedtrees.covariance.optimise import DIFFERENCE_STEP
 from mixedtrees.covariance.posterior import NewTerms
+from mixedtrees.covariance.satterthwaite import Satterthwaite
 from mixedtrees.covariance.structure import Structure
+from mixedtrees.fitted.predictor import Predictor
 from mixedtrees.fitted.record import Record, Statistics
 from mixedtrees.formula import Design, as_frame
 from mixedtrees.formula.regrouping import with_groups_of
@@ -35,6 +37,56 @@ def predict_random(record: Record, design: Design, names: Collection[str]) -> Fl
 
 def predict_design(record: Record, design: Design, names: Collection[str]) -> Floats:
     return predict_fixed(record, design) + predict_random(record, design, names)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which prediction is wanted.
+
+    Attributes
+    ----------
+    names : frozenset of str
+        The random terms to include.
+    all_new : bool
+        Whether every row is to be taken for one of a new group.
+    forecast_known, forecast_new : bool
+        Whether rows of known groups, and of new ones, may get the record's forecast.
+    """
+
+    names: frozenset[str]
+    all_new: bool = False
+    forecast_known: bool = True
+    forecast_new: bool = True
+
+    def forecast_rows(self, record: Record, design: Design) -> Bools:
+        is_new = np.full(len(design.rows), self.all_new)
+        if record.forecast is None:
+            return np.zeros_like(is_new)
+        served = record.forecast.terms
+        for term in terms_of(record, design, self.names & (served or self.names)).values():
+            is_new |= term.codes >= term.n_levels
+        return np.where(is_new, self.forecast_new, self.forecast_known and not served)
+
+
+def _parts(
+    record: Record, design: Design, forecast: Bools
+) -> Iterator[tuple[Bools, Record, Design]]:
+    """The rows for the mixed model and those for the forecast, each with what predicts them."""
+    for rows, own in (~forecast, record), (forecast, record.forecasting):
+        if rows.any():
+            yield rows, own, design if rows.all() else design.take(np.flatnonzero(rows))
+
+
+def predict_rows(record: Record, design: Design, names: frozenset[str], forecast: Bools) -> Floats:
+    """Predictions, of which those marked in `forecast` are the forecast's."""
+    out = np.empty(len(design.rows))
+    for rows, own, part in _parts(record, design, forecast):
+        out[rows] = predict_design(own, part, names)
+    return out
+
+
+def predict(record: Record, design: Design, request: Request) -> Floats:
+    return predict_rows(record, design, request.names, request.forecast_rows(record, design))
 
 
 def on_all_rows(design: Design, values: Floats) -> Floats:
@@ -104,9 +156,23 @@ class Prediction:
 
 
 def predict_with_error(
-    record: Record, statistics: Statistics, design: Design, names: frozenset[str]
+    record: Record, statistics: Statistics, design: Design, request: Request
 ) -> Prediction:
-    predictor, satterthwaite = record.predictor, statistics.satterthwaite
+    names, table = request.names, np.empty((len(design.rows), 5))
+    if request.all_new:
+        names = record.predictor.posterior.covariance.structure.names
+        unseen = (replace(t, codes=np.full_like(t.codes, t.n_levels)) for t in design.terms)
+        design = replace(design, terms=tuple(unseen))
+    for rows, own, part in _parts(record, design, request.forecast_rows(record, design)):
+        errors = statistics.satterthwaite if own is record else statistics.forecast_satterthwaite
+        table[rows] = _with_errors(own, errors, part, names)
+    return Prediction(design.index, on_all_rows(design, table))
+
+
+def _with_errors(
+    record: Record, satterthwaite: Satterthwaite, design: Design, names: frozenset[str]
+) -> Floats:
+    predictor = record.predictor
     posterior, n = predictor.posterior, len(design.rows)
     used = terms_of(record, design, names)
     omitted = terms_of(record, design, posterior.covariance.structure.names - names)
@@ -130,7 +196,7 @@ def predict_with_error(
         gradients += _prior_gradients(record, more, n)
         gradients[:, -1] = record.scale * total
         parts += [record.scale * total, satterthwaite.degrees(gradients)]
-    return Prediction(design.index, on_all_rows(design, np.column_stack(parts)))
+    return np.column_stack(parts)
 
 
 def _prior_gradients(record: Record, terms: NewTerms, n: int) -> Floats:
@@ -159,8 +225,7 @@ def simulate_design(
 
 def with_rows(record: Record, data: Any, weights: Any) -> Record:
     """The record whose BLUPs have also seen the responses in `data`."""
-    predictor = record.predictor
-    names = predictor.posterior.covariance.structure.names
+    names = record.predictor.posterior.covariance.structure.names
     frame = as_frame(data)
     encoder = with_groups_of(record.encoder, frame)
     record = replace(record, encoder=encoder)
@@ -169,9 +234,16 @@ def with_rows(record: Record, data: Any, weights: Any) -> Record:
     for term in design.terms:
         grouped &= term.codes < term.n_levels
     design = design.take(np.flatnonzero(grouped))
-    columns = predictor.columns(design.features, record.basis.apply(design.linear))
-    residual = design.response - predict_fixed(record, design)
-    posterior = predictor.posterior.joined(design.terms, design.weights, columns, residual)
-    note = f"The BLUPs also use {len(residual):,} rows added after the fit; no other estimate does."
-    predictor = replace(predictor, posterior=posterior)
-    return replace(record, predictor=predictor, notes=(*record.notes, note))
+
+    def joined(own: Record) -> Predictor:
+        predictor = own.predictor
+        columns = predictor.columns(design.features, own.basis.apply(design.linear))
+        residual = design.response - predict_fixed(own, design)
+        posterior = predictor.posterior.joined(design.terms, design.weights, columns, residual)
+        return replace(predictor, posterior=posterior)
+
+    if forecast := record.forecast:
+        forecast = replace(forecast, predictor=joined(record.forecasting))
+    count = len(design.rows)
+    note = f"The BLUPs also use {count:,} rows added after the fit; no other estimate does."
+    return replace(record, predictor=joined(record), forecast=forecast, notes=(*record.notes, note))

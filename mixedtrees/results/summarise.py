@@ -8,9 +8,10 @@ import pandas as pd
 from mixedtrees.fitted.record import Record
 from mixedtrees.report.document import Branch, Document, Outline, Table
 from mixedtrees.report.numbers import p_value, significant, to_precision
+from mixedtrees.results.coefficients import Coefficients
 from mixedtrees.results.components import covariance_tables, variance_table
 from mixedtrees.results.importance import gain_importances
-from mixedtrees.results.notes import summary_notes
+from mixedtrees.results.notes import forecast_label, summary_notes
 from mixedtrees.results.rules import branch_text, leaf_rules, splits_of
 from mixedtrees.results.terms import describe_target
 
@@ -27,6 +28,7 @@ CRITERION_NAMES = {"aic": "AIC", "cp": "Cp", "cvc": "CVc", "sse": "SSE", "cv": "
 _PRUNING = {
     "search": "pruned for the search",
     "cv": "pruned by cross-validation",
+    "predict": "pruned for prediction",
     None: "not pruned",
 }
 LEVELS_SHOWN = 8
@@ -35,16 +37,16 @@ _VARIABLES_SHOWN = 10
 _LONGEST_RULE_BESIDE_FIGURES = 72
 
 
-def summarise(
-    record: Record, table: pd.DataFrame, alpha: float, figures: dict[str, float]
-) -> Document:
-    """`table` holds the coefficients; `figures` has aic, bic, icc and the two R²."""
+def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float]) -> Document:
+    """`figures` has aic, bic, icc and the two R²."""
+    record, table = coefficients.record, coefficients.table(alpha)
+    second = coefficients.forecast.table(alpha) if record.forecast else None
     predictor = record.predictor
     n_leaves = 0 if predictor.ensemble else predictor.n_leaves
     interval = f"{100 * (1 - alpha):g}% lower", "upper"
     sections: list[Table | Outline] = []
     if n_leaves > 1:
-        sections.append(_outline(record, table.iloc[:n_leaves]))
+        sections.append(_outline(record, table.iloc[:n_leaves], second))
     if n_leaves:
         sections += _leaves(record, table.iloc[:n_leaves], interval)
     if predictor.ensemble:
@@ -52,9 +54,14 @@ def summarise(
     if len(table) > n_leaves + bool(predictor.ensemble):
         title = "Linear terms" if predictor.tree else "Fixed effects"
         sections.append(_coefficients(title, table.iloc[predictor.n_leaves :], interval))
+    if second is not None:
+        # Beside an ensemble the intercept means nothing by itself.
+        shown = second.iloc[1:] if predictor.ensemble else second
+        sections += [_forecast(record, shown, interval)] if len(shown) else []
     sections.append(_variances(record))
     facts = (*_data_facts(record), *_model_facts(record), *_fit_facts(record, figures))
-    return Document(TITLES[record.kind], facts, tuple(sections), summary_notes(record))
+    notes = summary_notes(record, coefficients.statistics)
+    return Document(TITLES[record.kind], facts, tuple(sections), notes)
 
 
 def _data_facts(record: Record) -> Iterator[tuple[str, str]]:
@@ -105,11 +112,16 @@ def _fit_facts(record: Record, figures: dict[str, float]) -> Iterator[tuple[str,
     yield "R-squared", explained
 
 
-def _outline(record: Record, table: pd.DataFrame) -> Outline:
+def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -> Outline:
     tree, features = record.predictor.tree, record.encoder.features
     assert tree is not None
     splits = splits_of(tree, features)
     estimates = to_precision(table["estimate"], table["se"].median())
+    if second is not None:
+        others = to_precision(second["estimate"].iloc[: len(table)], table["se"].median())
+        label, width = forecast_label(record).lower(), max(map(len, others))
+        pairs = zip(estimates, others, strict=True)
+        estimates = [f"{one}  {label}: {other:>{width}}" for one, other in pairs]
     branches = [Branch((), "all rows")]
     for node, way in tree.walk():
         if way:
@@ -141,6 +153,18 @@ def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> l
         Table("Leaves", ("Leaf", *header), tuple(zip(numbers, *figures, strict=True)), f"r{right}"),
         Table("Rules", ("Leaf", "Rule"), tuple(zip(numbers, rules, strict=True)), "rl"),
     ]
+
+
+def _forecast(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+    n_leaves = 0 if record.predictor.ensemble else record.predictor.n_leaves
+    rows = []
+    for place, (name, row) in enumerate(table.iterrows()):
+        is_leaf = place < n_leaves
+        precision = table["se"].iloc[:n_leaves].median() if is_leaf else row["se"]
+        values = to_precision(row[["estimate", "se", "ci_lower", "ci_upper"]], precision)
+        rows.append((f"leaf {place}" if is_leaf else str(name), *values))
+    header = ("Term", "Estimate", "SE", *interval)
+    return Table(f"{forecast_label(record)} values", header, tuple(rows), "lrrrr")
 
 
 def _coefficients(title: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:

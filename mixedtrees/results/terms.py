@@ -8,17 +8,21 @@ from mixedtrees.formula import Encoder
 
 
 def select_terms(
-    encoder: Encoder, option: str, value: Any, every: str, none: str
+    encoder: Encoder, option: str, value: Any, every: str, none: str, also: str | None = None
 ) -> frozenset[str]:
-    """The names of the terms that an option picks: `every` term, `none`, or a list of them."""
+    """The names of the terms that an option picks: `every` term, `none`, or a list of them.
+
+    `also` is a further word, which the caller handles; an error lists it.
+    """
     names = list(dict.fromkeys(info.name for info in encoder.terms))
     if isinstance(value, str) and value in (every, none):
         return frozenset(names if value == every else ())
     if not isinstance(value, list | tuple | set | frozenset):
         hint = f" Did you mean {[value]}?" if isinstance(value, str) and value in names else ""
+        words = [none, every, *filter(None, [also])]
         raise OptionError(
-            f"{option} must be {none!r}, {every!r} or a list of random terms out of {names}; "
-            f"got {value!r}.{hint or suggest(value, [none, every])}"
+            f"{option} must be {', '.join(map(repr, words))} or a list of random terms out of "
+            f"{names}; got {value!r}.{hint or suggest(value, words)}"
         )
     spellings = {"".join(info.text.split()): info.name for info in encoder.terms}
     chosen = set()

@@ -8,32 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._arrays import Floats, Ints
-from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.likelihood import Likelihood
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.covariance.satterthwaite import Satterthwaite
-from mixedtrees.fitted.predictor import Predictor
-from mixedtrees.formula import Design
-from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.growth import Step, tree_of
+from mixedtrees.covariance.tempering import WorkingEstimate
+from mixedtrees.fitted.predictor import Forecast, Predictor
+from mixedtrees.fitted.slopes import missing_slope_notes
+from mixedtrees.formula import Design, Encoder
+from mixedtrees.trees.criteria import Evaluation
+from mixedtrees.trees.growth import Path, fit_columns
 from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.tree import Tree
-
-
-@dataclass(frozen=True)
-class Growth:
-    """A growth path, the problem it was grown on, and the variances before its first step."""
-
-    problem: Problem
-    criterion: Criterion
-    root_params: Floats
-    root_scale: float
-    steps: tuple[Step, ...]
-    n_kept: int
-
-    @cached_property
-    def tree(self) -> Tree:
-        return tree_of(self.steps[: self.n_kept])
 
 
 @dataclass(frozen=True)
@@ -46,12 +30,17 @@ class Outcome:
         The mixed model behind the likelihood; beside an ensemble, of its held-out residuals.
     rows : ndarray of int64 or None
         The rows in `fit`, if not all.
+    forecast, working : optional
+        What predicts new groups if `predictor` does not, and the estimate behind it.
     """
 
     predictor: Predictor
     fit: Projection
     rows: Ints | None = None
-    growth: Growth | None = None
+    path: Path | None = None
+    n_kept: int = 0
+    forecast: Forecast | None = None
+    working: WorkingEstimate | None = None
     details: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
@@ -61,6 +50,7 @@ class Source(Protocol):
 
     _frame: pd.DataFrame
     _design: Design
+    _encoder: Encoder
     _problem: Problem
 
     def _estimate(
@@ -97,20 +87,30 @@ class Training:
         return Satterthwaite.of(self.likelihood(self.reml), self.outcome.fit.estimate)
 
     @cached_property
+    def forecast_satterthwaite(self) -> Satterthwaite:
+        return self.outcome.working.satterthwaite() if self.outcome.working else self.satterthwaite
+
+    @cached_property
+    def slope_notes(self) -> tuple[str, ...]:
+        rows = self.outcome.rows
+        design = self.design if rows is None else self.design.take(rows)
+        return tuple(missing_slope_notes(self.model._encoder, design, self.outcome.fit))
+
+    @cached_property
     def criterion_path(self) -> Floats:
-        growth = self.outcome.growth
-        if growth is None:
+        path = self.outcome.path
+        if path is None:
             return np.zeros(0)
-        problem = growth.problem
-        variances = [(growth.root_params, growth.root_scale)]
-        variances += [(step.params, step.scale) for step in growth.steps]
-        values = []
-        for count, (params, scale) in enumerate(variances):
-            leaf = tree_of(growth.steps[:count]).apply(problem.features)
-            columns = Columns(leaf, count + 1, problem.linear)
-            likelihood = Likelihood(problem.structure, columns, problem.response, self.reml)
-            fit = Projection.of(likelihood, likelihood.at(params, scale))
-            values.append(Evaluation(growth.criterion, fit).value())
+        problem, values = path.problem, []
+        for count in range(len(path.steps) + 1):
+            columns, after = path.columns(count), path.variances(count)
+            if path.rules.tempered:
+                # A tempered search has no need of the mixed model's variances on its way.
+                fit = fit_columns(problem, columns, path.rules, after.params)
+            else:
+                likelihood = Likelihood(problem.structure, columns, problem.response, self.reml)
+                fit = Projection.of(likelihood, likelihood.at(after.params, after.scale))
+            values.append(Evaluation(path.rules.criterion, fit).value())
         return np.array(values)
 
     @cached_property

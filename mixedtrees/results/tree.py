@@ -30,15 +30,22 @@ class TreeResults(Results, TreePlots):
 
         The columns are ``rule``, ``n``, ``groups`` (of the first grouping factor), ``estimate``,
         ``se``, and the 95% interval ``ci_lower``, ``ci_upper``. An honest fit counts the rows of
-        its estimation half.
+        its estimation half. ``estimate`` is the mixed model's; a known group adds its BLUP to it.
+        ``new_group``, ``new_group_se``, ``new_group_lower`` and ``new_group_upper`` are those of
+        the value that a new group gets, which is the same unless the tree is tempered or shrunk.
         """
         record, count = self._record, self._tree.n_leaves
         table = self._coefficients.table().iloc[:count]
+        new = self._coefficients.forecast.table().iloc[:count]
         columns = {
             "rule": leaf_rules(self._tree, record.encoder.features),
             "n": record.leaf_counts[:, 0],
             "groups": record.leaf_counts[:, 1],
             **{name: table[name].to_numpy() for name in ("estimate", "se", "ci_lower", "ci_upper")},
+            "new_group": new["estimate"].to_numpy(),
+            "new_group_se": new["se"].to_numpy(),
+            "new_group_lower": new["ci_lower"].to_numpy(),
+            "new_group_upper": new["ci_upper"].to_numpy(),
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(count, name="leaf"))
 

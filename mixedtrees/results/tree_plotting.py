@@ -1,5 +1,6 @@
 """The plots of a single tree."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from mixedtrees._options import strict_keywords
@@ -8,7 +9,7 @@ from mixedtrees.fitted.record import Record
 from mixedtrees.plots.path import draw_path
 from mixedtrees.plots.tree import TreeDrawing, draw_tree
 from mixedtrees.results.estimates import Estimates
-from mixedtrees.results.notes import LEAF_BASELINE
+from mixedtrees.results.notes import LEAF_BASELINE, forecast_label, forecast_notes
 from mixedtrees.results.rules import branch_text, splits_of
 from mixedtrees.results.summarise import CRITERION_NAMES, LEVELS_SHOWN, TITLES
 from mixedtrees.results.terms import describe_target
@@ -49,6 +50,9 @@ class TreePlots(Estimates):
         table = self._coefficients.table(alpha).iloc[: tree.n_leaves]
         leaves, response = table.assign(n=record.leaf_counts[:, 0]), record.encoder.response_name
         drawing = TreeDrawing(parents, rules, leaves, str(response), 1 - alpha, _tree_note(record))
+        if record.forecast:
+            second = self._coefficients.forecast.table(alpha).iloc[: tree.n_leaves]
+            drawing = replace(drawing, second=(forecast_label(record), second))
         return draw_tree(drawing, ax)
 
     @strict_keywords
@@ -76,7 +80,7 @@ class TreePlots(Estimates):
 
 
 def _tree_note(record: Record) -> str:
-    sentences = []
+    sentences = list(forecast_notes(record))[:1] if record.forecast else []
     if record.searched:
         sentences.append("Intervals ignore the search that chose the splits, so are too narrow.")
     elif record.options.get("honest"):

@@ -14,7 +14,7 @@ import numpy as np
 from mixedtrees.errors import ModelFileError
 from mixedtrees.storage.contents import DTYPES, Contents, DamageError, require, typed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # As in PNG, the odd bytes show up a transfer that took the file for text.
 SIGNATURE = b"\x89mixedtrees\r\n\x1a\n\0"
 MAX_HEADER_BYTES = 2**30
@@ -60,7 +60,7 @@ def unpack(file: BinaryIO) -> Contents:
     fields = _parsed(body[:length])
     arrays = _arrays(typed(fields, "arrays", list), body[length:])
     del fields["arrays"]
-    return Contents(fields, arrays)
+    return Contents(fields, arrays, version)
 
 
 def _verified_body(file: BinaryIO) -> memoryview:

@@ -1,6 +1,6 @@
 """A file's JSON fields and named arrays, handed out only once they are checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,9 +44,16 @@ class Contents:
 
     fields: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    # That of the file they were read from.
+    version: int | None = None
+    prefix: str = ""
+
+    def under(self, prefix: str) -> "Contents":
+        """The same contents, with `prefix` before every array's name."""
+        return replace(self, prefix=prefix)
 
     def put(self, name: str, values: Any, dtype: str = "float64") -> None:
-        self.arrays[name] = np.asarray(values, dtype=DTYPES[dtype], order="C")
+        self.arrays[self.prefix + name] = np.asarray(values, dtype=DTYPES[dtype], order="C")
 
     def figures(self, name: str, shape: Shape) -> Floats:
         """Numbers that may be infinite or NaN."""
@@ -68,6 +75,7 @@ class Contents:
         return _within(name, values, least, most)
 
     def _stored(self, name: str, dtype: str, shape: Shape) -> np.ndarray:
+        name = self.prefix + name
         require(name in self.arrays, f"the array {name!r} is missing")
         values = self.arrays[name]
         require(values.dtype == DTYPES[dtype], f"the array {name!r} is not of type {dtype}")

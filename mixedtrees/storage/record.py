@@ -1,13 +1,18 @@
 """A whole fit as named fields and arrays, and back."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 from mixedtrees._version import __version__
 from mixedtrees.covariance.satterthwaite import Satterthwaite
 from mixedtrees.covariance.scaling import LinearBasis
 from mixedtrees.errors import ModelFileError
-from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted.predictor import Forecast, Predictor
 from mixedtrees.fitted.record import Record, SavedStatistics, Statistics
-from mixedtrees.formula import Encoder
+from mixedtrees.formula import Encoder, FeatureInfo
 from mixedtrees.storage.contents import Contents, count, require, typed
+from mixedtrees.storage.migration import slope_notes_of_version_1
 from mixedtrees.storage.random_part import read_posterior, write_posterior
 from mixedtrees.storage.settings import as_json, read_details, read_options
 from mixedtrees.storage.steps import read_steps, write_steps
@@ -15,6 +20,7 @@ from mixedtrees.storage.trees import read_ensemble, read_tree, write_ensemble, w
 
 _TREE_KINDS = ("retco", "reem")
 _ENSEMBLE_KINDS = ("forest", "boost", "merf", "mrf")
+_FORECAST = "forecast/"
 
 
 def write_record(record: Record, statistics: Statistics) -> Contents:
@@ -30,28 +36,43 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
             "options": as_json(record.options),
             "details": as_json(record.details),
             "notes": list(record.notes),
+            "slope_notes": list(statistics.slope_notes),
+            "forecast": sorted(record.forecast.terms) if record.forecast else None,
             "formula": record.encoder.to_state(),
         }
     )
     predictor, features = record.predictor, record.encoder.features
     contents.put("scale", record.scale)
     contents.put("llf", record.llf)
-    contents.put("coefficients", predictor.coefficients)
-    contents.put("unscaled_covariance", predictor.unscaled_covariance)
     contents.put("linear/centre", record.basis.centre)
     contents.put("linear/rotation", record.basis.rotation)
     contents.put("leaf_counts", record.leaf_counts, "int64")
     contents.put("variance_parts", statistics.variance_parts)
-    contents.put("satterthwaite/uncertainty", statistics.satterthwaite.uncertainty)
-    contents.put("satterthwaite/slopes", statistics.satterthwaite.slopes)
     contents.put("path/criterion", statistics.criterion_path)
     write_steps(contents, record.steps, features, len(predictor.posterior.covariance.params))
+    _write_predictor(contents, predictor, statistics.satterthwaite, features)
+    if forecast := record.forecast:
+        part = contents.under(_FORECAST)
+        part.put("scale", forecast.scale)
+        _write_predictor(part, forecast.predictor, statistics.forecast_satterthwaite, features)
+    return contents
+
+
+def _write_predictor(
+    contents: Contents,
+    predictor: Predictor,
+    satterthwaite: Satterthwaite,
+    features: Sequence[FeatureInfo],
+) -> None:
+    contents.put("coefficients", predictor.coefficients)
+    contents.put("unscaled_covariance", predictor.unscaled_covariance)
+    contents.put("satterthwaite/uncertainty", satterthwaite.uncertainty)
+    contents.put("satterthwaite/slopes", satterthwaite.slopes)
     if predictor.tree:
         write_trees(contents, "tree", [predictor.tree], features)
     if predictor.ensemble:
         write_ensemble(contents, predictor.ensemble, features)
     write_posterior(contents, predictor.posterior.summarised())
-    return contents
 
 
 def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStatistics]:
@@ -66,8 +87,6 @@ def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStat
     predictor = _read_predictor(contents, kind, encoder)
     n_linear, n_params = len(encoder.linear), len(predictor.posterior.covariance.params)
     steps = read_steps(contents, encoder.features, n_params)
-    notes = tuple(typed(fields, "notes", list))
-    require(all(type(note) is str for note in notes), "a note is not text")
     n_rows = count(fields, "n_rows", least=1)
     record = Record(
         kind=kind,
@@ -86,11 +105,35 @@ def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStat
         leaf_counts=contents.integers("leaf_counts", "int64", (predictor.n_leaves, 2)),
         options=read_options(fields, kind, encoder),
         details=read_details(fields),
-        notes=notes,
+        notes=_sentences(fields, "notes"),
         steps=steps,
         n_kept=count(fields, "n_kept", most=len(steps)),
+        forecast=None
+        if contents.version == 1
+        else _read_forecast(contents, kind, encoder, predictor),
     )
-    return record, _read_statistics(contents, len(predictor.coefficients), n_params, len(steps))
+    return record, _read_statistics(contents, record)
+
+
+def _sentences(fields: dict[str, Any], name: str) -> tuple[str, ...]:
+    notes = tuple(typed(fields, name, list))
+    require(all(type(note) is str for note in notes), "a note is not text")
+    return notes
+
+
+def _read_forecast(
+    contents: Contents, kind: str, encoder: Encoder, first: Predictor
+) -> Forecast | None:
+    if contents.fields.get("forecast", ()) is None:
+        return None
+    terms, names = typed(contents.fields, "forecast", list), [info.name for info in encoder.terms]
+    require(all(term in names for term in terms), "its forecast serves an unknown term")
+    part = contents.under(_FORECAST)
+    predictor = _read_predictor(part, kind, encoder)
+    require(predictor.n_leaves == first.n_leaves, "its forecast has other leaves than its tree")
+    # The file repeats the tree only so that both predictors are laid out alike.
+    predictor = replace(predictor, tree=first.tree)
+    return Forecast(predictor, float(part.floats("scale", (), least=0)), frozenset(terms))
 
 
 def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predictor:
@@ -109,13 +152,26 @@ def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predicto
     return Predictor(tree, ensemble, coefficients, covariance, posterior)
 
 
-def _read_statistics(
-    contents: Contents, width: int, n_params: int, n_steps: int
-) -> SavedStatistics:
-    satterthwaite = Satterthwaite(
-        contents.floats("satterthwaite/uncertainty", (n_params + 1, n_params + 1)),
-        contents.floats("satterthwaite/slopes", (n_params + 1, width, width)),
-    )
+def _read_statistics(contents: Contents, record: Record) -> SavedStatistics:
+    predictor = record.predictor
+    width, size = len(predictor.coefficients), len(predictor.posterior.covariance.params) + 1
+
+    def satterthwaite(part: Contents) -> Satterthwaite:
+        return Satterthwaite(
+            part.floats("satterthwaite/uncertainty", (size, size)),
+            part.floats("satterthwaite/slopes", (size, width, width)),
+        )
+
     path = contents.figures("path/criterion", (None,))
-    require(len(path[1:]) == n_steps, "its criterion path does not match its steps")
-    return SavedStatistics(satterthwaite, path, contents.floats("variance_parts", (3,), least=0))
+    require(len(path[1:]) == len(record.steps), "its criterion path does not match its steps")
+    return SavedStatistics(
+        satterthwaite=satterthwaite(contents),
+        forecast_satterthwaite=satterthwaite(
+            contents.under(_FORECAST) if record.forecast else contents
+        ),
+        slope_notes=slope_notes_of_version_1(record)
+        if contents.version == 1
+        else _sentences(contents.fields, "slope_notes"),
+        criterion_path=path,
+        variance_parts=contents.floats("variance_parts", (3,), least=0),
+    )

@@ -9,7 +9,7 @@ from mixedtrees.formula import Encoder
 from mixedtrees.storage.contents import require, typed
 
 _CRITERIA = (None, "aic", "cp", "cvc", "sse", "cv")
-_PRUNINGS = (None, "search", "cv")
+_PRUNINGS = (None, "search", "cv", "predict")
 _DEEPEST = 8
 
 
@@ -42,6 +42,9 @@ def read_details(fields: dict[str, Any]) -> dict[str, Any]:
     details = _shallow(fields, "details")
     if "seed" in details:
         typed(details, "seed", int)
+    for name, kind in {"tempered": bool, "shrinkage": float, "tempered_share": float}.items():
+        if name in details:
+            typed(details, name, kind)
     has_error = details.get("held_out_error") is not None
     if has_error:
         typed(details, "held_out_error", float)

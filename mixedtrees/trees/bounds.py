@@ -40,6 +40,8 @@ class GainBounds:
 
     def __init__(self) -> None:
         self._known: dict[tuple[int, int], _Known] = {}
+        # How far below the best gain an ordering may lie and still win.
+        self.margin = 0.0
 
     def scores(self, batches: Sequence[tuple[Leaf, Sequences]], scan: Scan) -> list[Floats]:
         """Each batch's scores; an ordering that cannot win has an infinite change."""
@@ -65,7 +67,8 @@ class GainBounds:
             # The favourite's last gain is a guess at the bar, until an exact one has been set.
             for bar in (np.sqrt(memory.scores[:, GAIN].max()), 0.0):
                 stale = memory.scores[:, CHANGE] == np.inf
-                wanted = stale & (memory.reach >= max(bar, best) * (1 - _SLACK))
+                least = np.sqrt(max(max(bar, best) ** 2 - self.margin, 0.0))
+                wanted = stale & (memory.reach >= least * (1 - _SLACK))
                 if wanted.any():
                     best = max(best, _rescan(leaf, sequences, memory, wanted, scan))
         return out

@@ -1,4 +1,4 @@
-"""The price of having searched: the gain that pure noise exceeds one time in twenty."""
+"""The price of having searched: the gain that pure noise seldom exceeds."""
 
 import math
 
@@ -8,9 +8,15 @@ from scipy import special
 from mixedtrees._arrays import Bools, Floats
 
 LEVEL = 0.05
+# What Cp pays for a split: 2 for each of the three or so degrees of freedom that a fitted
+# threshold uses up.
+SPLIT_PRICE = 6.0
+# A tempered search is a second chance to split pure noise, so its first step gets only this share
+# of the level. That also covers the small-sample error of its gain with ten groups.
+SECOND_CHANCE = 0.2
 
 
-def search_charges(tried: Floats, by_subset: Bools) -> tuple[Floats, float]:
+def search_charges(tried: Floats, by_subset: Bools, level: float = LEVEL) -> tuple[Floats, float]:
     """The charge for each scanned ordering, and the charge common to the threshold ones.
 
     Parameters
@@ -19,8 +25,10 @@ def search_charges(tried: Floats, by_subset: Bools) -> tuple[Floats, float]:
         The number of cuts in each ordering, at least one.
     by_subset : ndarray of bool, shape (s,)
         Which orderings were made by sorting levels, and so stand for all their subsets.
+    level : float
+        The chance that any ordering's gain exceeds its charge, if all is noise.
     """
-    share = LEVEL / len(tried)
+    share = level / len(tried)
     thresholds = tried[~by_subset]
     common = _threshold_charge(thresholds if len(thresholds) else np.ones(1), share)
     charges = np.full(len(tried), common)

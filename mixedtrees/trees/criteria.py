@@ -14,7 +14,7 @@ import numpy as np
 from mixedtrees._arrays import Floats
 from mixedtrees.covariance.layout import chunks, positions_within
 from mixedtrees.covariance.projection import Projection
-from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.covariance.structure import Structure
 from mixedtrees.trees.folds import independent_units
 
 CRITERIA = ("aic", "cp", "cvc", "sse", "cv")
@@ -56,13 +56,6 @@ class Criterion:
             <= _MOST_PROBE_ENTRIES
         )
 
-    def unshared(self, covariance: Covariance, matrix: Floats) -> Floats:
-        """D times a matrix of shape (n, r)."""
-        out = matrix / covariance.structure.weights[:, None]
-        if new := covariance.structure.names - self.shared:
-            out += covariance.multiply_terms(matrix, new)
-        return out
-
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -72,7 +65,8 @@ class Evaluation:
     fit: Projection
 
     def unshared(self, matrix: Floats) -> Floats:
-        return self.criterion.unshared(self.fit.covariance, matrix)
+        """D times a matrix of shape (n, r)."""
+        return self.fit.covariance.multiply(matrix, self.criterion.shared)
 
     @property
     def penalty(self) -> float:

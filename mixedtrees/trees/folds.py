@@ -17,6 +17,12 @@ def independent_units(structure: Structure) -> Ints:
     return connected_blocks([part.term.codes for part in structure.components])
 
 
+def finest_groups(structure: Structure, shared: frozenset[str]) -> Ints:
+    """Each row's level of the finest factor or block that is not `shared`; of any, if all are."""
+    new = structure.only(structure.names - shared).components or structure.components
+    return max(new, key=lambda part: part.term.n_levels).term.codes
+
+
 def holdout_units(structure: Structure, shared: frozenset[str], count: int) -> tuple[Ints, str]:
     """The units to hold out whole if the terms not `shared` are to be new, and their name.
 

@@ -1,24 +1,25 @@
 """Algorithm 1 of the paper: best-first growth over all leaves."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Likelihood
+from mixedtrees.covariance.likelihood import Estimate, Likelihood
 from mixedtrees.covariance.moments import estimate_by_moments
 from mixedtrees.covariance.projection import Projection
+from mixedtrees.covariance.tempering import contrast_variance, working_fit
+from mixedtrees.trees.charge import LEVEL, SECOND_CHANCE
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.leaf import Leaf
+from mixedtrees.trees.folds import finest_groups
+from mixedtrees.trees.leaf import Leaf, Quorum
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut, bounds_for
 from mixedtrees.trees.tolerances import NO_GAIN
 from mixedtrees.trees.tree import Split, Tree
-
-# In a tempered search a group's effect varies as much as its standard error, and no more.
-TREE_TEMPER = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,12 @@ class Rules:
         Whether the path is to be pruned by its search charges.
     max_features : int or None
         How many variables each leaf draws to choose among, if not all.
-    tempered : bool
-        Search as if the groups were less alike; see `mixedtrees.trees.tempering`.
+    level : float
+        That of the search charges.
+    min_groups : int
+        The fewest groups in a leaf; see `finest_groups`.
+    tempered : frozenset of str
+        The random terms whose variances are capped; see `mixedtrees.covariance.tempering`.
     """
 
     criterion: Criterion
@@ -47,7 +52,14 @@ class Rules:
     stop: bool = True
     charged: bool = False
     max_features: int | None = None
-    tempered: bool = False
+    level: float = LEVEL
+    min_groups: int = 1
+    tempered: frozenset[str] = frozenset()
+
+    @property
+    def searched_by(self) -> Criterion:
+        """What ranks the cuts. A working covariance has already allowed for the target."""
+        return Criterion("aic", frozenset()) if self.tempered else self.criterion
 
     def opened(self, leaves: list[Leaf], rng: np.random.Generator | None) -> list[Leaf]:
         """Those of some new leaves that may be split, each with its variables drawn."""
@@ -107,13 +119,51 @@ def fit_columns(
     return Projection.of(likelihood, likelihood.maximise(start, tolerance))
 
 
-def gain_under(truth: Projection, searched: Projection, rows: Ints) -> float:
-    """The squared z statistic of one fit's contrast for `rows`, at another fit's variances."""
-    indicator = np.zeros((len(searched.dual), 1))
-    indicator[rows] = 1.0
-    contrast = searched.apply(indicator)
-    spread = Criterion("aic", frozenset()).unshared(truth.covariance, contrast)
-    return float(searched.dual[rows].sum() ** 2 / np.sum(contrast * spread) / truth.estimate.scale)
+@dataclass(frozen=True)
+class Path:
+    """A tree's growth, of which any first steps make a tree.
+
+    Attributes
+    ----------
+    root : Estimate
+        The fit before the first step.
+    coefficients : tuple of ndarray
+        Those of the search, before the first step and after each, with the leaves in the order
+        they were made.
+    """
+
+    problem: Problem
+    rules: Rules
+    root: Estimate
+    steps: tuple[Step, ...]
+    coefficients: tuple[Floats, ...]
+
+    def tree(self, n_steps: int) -> Tree:
+        return tree_of(self.steps[:n_steps])
+
+    def columns(self, n_steps: int) -> Columns:
+        leaf = self.tree(n_steps).apply(self.problem.features)
+        return Columns(leaf, n_steps + 1, self.problem.linear)
+
+    def variances(self, n_steps: int) -> Estimate | Step:
+        return self.steps[n_steps - 1] if n_steps else self.root
+
+    def values(self, n_steps: int, shrinkage: float = 0.0) -> Floats:
+        """The coefficients of `columns`.
+
+        Each step's change to them is scaled by gain / (gain + `shrinkage` × charge), so that a
+        doubtful split moves the fit less than a sure one.
+        """
+        values, column_of = self.coefficients[0], [0]
+        for made, step in enumerate(self.steps[:n_steps], start=1):
+            column, before = column_of[step.node], self.coefficients[made - 1]
+            column_of += [column, made]
+            change = self.coefficients[made] - np.insert(before, made, before[column])
+            trust = step.gain / (step.gain + shrinkage * step.charge)
+            values = np.insert(values, made, values[column]) + trust * change
+        tree = self.tree(n_steps)
+        leaves = [column_of[node] for node, _ in tree.walk() if tree.is_leaf(node)]
+        return np.r_[values[leaves], values[n_steps + 1 :]]
 
 
 class Grower:
@@ -122,9 +172,10 @@ class Grower:
     Attributes
     ----------
     fit : Projection
-        The fit after the latest split. Leaf columns are in the order they were made.
-    searched : Projection
-        The fit that cuts are scored against: `fit` itself, unless the search is tempered.
+        The fit after the latest split, at the working covariance if the search is tempered. Leaf
+        columns are in the order they were made.
+    variances : Estimate
+        Those of what `fit` leaves.
     """
 
     def __init__(
@@ -140,22 +191,46 @@ class Grower:
         self._on_evaluation = on_evaluation
         # On large data a split moves the variances little, and one Newton step follows them.
         self._tolerance = 1e-3 if problem.n_rows <= EXACT_ROWS else 0.05
-        self._adopt(self._fit(Columns.with_intercept(problem.linear), start))
-        self._open = rules.opened([root or Leaf.root(problem.features)], rng)
+        self.fit = self._fit(Columns.with_intercept(problem.linear), start)
+        self.variances = self.fit.estimate
+        self._quorum = None
+        if rules.tempered:
+            self._adopt(self.fit.columns)
+        if rules.min_groups > 1:
+            groups = finest_groups(problem.structure, rules.criterion.shared)
+            self._quorum = Quorum(groups, rules.min_groups)
+        self._open = self._opened([root or Leaf.root(problem.features)])
 
     def __iter__(self) -> Iterator[Step]:
         rules = self._rules
         refit = self._refit if rules.refit_candidates else None
-        bounds = None if refit else bounds_for(Evaluation(rules.criterion, self.searched))
+        bounds = None if refit else bounds_for(Evaluation(rules.searched_by, self.fit))
         while self._has_room():
-            evaluation = Evaluation(rules.criterion, self.searched)
-            cut = best_cut(evaluation, self._open, rules.min_leaf, rules.charged, refit, bounds)
+            evaluation = Evaluation(rules.searched_by, self.fit)
+            truth = self.variances if rules.tempered else None
+            level = rules.level * (SECOND_CHANCE if truth and self.fit.columns.n_leaves == 1 else 1)
+            cut = best_cut(
+                evaluation, self._open, rules.min_leaf, rules.charged, refit, bounds,
+                level, truth,
+            )  # fmt: skip
             if cut is None or cut.gain < NO_GAIN or (rules.stop and cut.change >= 0):
                 return
             step = self._split(cut)
             if bounds and self._open:
-                bounds.loosen(evaluation.fit, self.searched, cut.leaf.column)
+                bounds.loosen(evaluation.fit, self.fit, cut.leaf.column)
             yield step
+
+    def path(self) -> Path:
+        """Grow to the end."""
+        root, steps, coefficients = self.variances, [], [self.fit.estimate.coefficients]
+        for step in self:
+            steps.append(step)
+            coefficients.append(self.fit.estimate.coefficients)
+        return Path(self._problem, self._rules, root, tuple(steps), tuple(coefficients))
+
+    def _opened(self, leaves: list[Leaf]) -> list[Leaf]:
+        leaves = [replace(leaf, quorum=self._quorum) for leaf in leaves]
+        return self._rules.opened(leaves, self._rng)
 
     def _has_room(self) -> bool:
         columns, problem = self.fit.columns, self._problem
@@ -165,37 +240,47 @@ class Grower:
         return can_grow and not self.fit.estimate.perfect
 
     def _split(self, cut: Cut) -> Step:
-        leaf, columns = cut.leaf, self.fit.columns
-        labels = columns.leaf.copy()
-        split, children = self._rules.part(cut, labels, columns.n_leaves)
-        self._open = [other for other in self._open if other is not leaf]
-        self._open += self._rules.opened(children, self._rng)
-        parted, gain = self.searched, cut.gain
-        self._adopt(self._refit(Columns(labels, columns.n_leaves + 1, columns.dense)))
+        leaf, parted, before = cut.leaf, self.fit, self.variances
+        labels, n_leaves = parted.columns.leaf.copy(), parted.columns.n_leaves
+        split, children = self._rules.part(cut, labels, n_leaves)
+        self._open = [other for other in self._open if other is not leaf] + self._opened(children)
+        self._adopt(Columns(labels, n_leaves + 1, parted.columns.dense))
+        gain, after = cut.gain, self.variances
         if self._rules.tempered:
-            gain = self._tempered_gain(parted, children[1].rows)
-        after = self.fit.estimate.params, self.fit.estimate.scale
-        return Step(leaf.node, leaf.depth, len(leaf.rows), split, gain, cut.charge, *after)
+            gain = _tempered_gain(parted, children[1].rows, before, after)
+        where = leaf.node, leaf.depth, len(leaf.rows)
+        return Step(*where, split, gain, cut.charge, after.params, after.scale)
 
-    def _adopt(self, fit: Projection) -> None:
-        self.fit = self.searched = fit
-        if self._rules.tempered:
-            structure = self._problem.structure
-            params = structure.tempered(fit.estimate.params, structure.names, TREE_TEMPER)
-            likelihood = Likelihood(structure, fit.columns, fit.response, self._rules.reml)
-            self.searched = Projection.of(likelihood, likelihood.at(params))
-
-    def _tempered_gain(self, parted: Projection, rows: Ints) -> float:
-        """Under the covariance of what the split leaves, which GLS leaves would overstate."""
-        structure, residual = self._problem.structure, self.searched.marginal_residual
-        likelihood = Likelihood.of_residual(structure, residual, self._rules.reml)
-        rest = likelihood.maximise(self.fit.estimate.params, self._tolerance)
-        return gain_under(Projection.of(likelihood, rest), parted, rows)
+    def _adopt(self, columns: Columns) -> None:
+        if not self._rules.tempered:
+            self.fit = self._refit(columns)
+            self.variances = self.fit.estimate
+            return
+        structure, start = self._problem.structure, self.variances.params
+        fit = working_fit(structure, columns, self._problem.response, start, self._rules.tempered)
+        # The mixed model's own variances would also hold what GLS leaves fail to explain.
+        rest = Likelihood.of_residual(structure, fit.marginal_residual, self._rules.reml)
+        self.variances = rest.maximise(start, self._tolerance)
+        self.fit = replace(fit, estimate=replace(fit.estimate, scale=self.variances.scale))
+        if self._on_evaluation:
+            self._on_evaluation()
 
     def _refit(self, columns: Columns) -> Projection:
-        return self._fit(columns, self.fit.estimate.params)
+        return self._fit(columns, self.variances.params)
 
     def _fit(self, columns: Columns, start: Floats | None) -> Projection:
         return fit_columns(
             self._problem, columns, self._rules, start, self._tolerance, self._on_evaluation
         )
+
+
+def _tempered_gain(parted: Projection, rows: Ints, before: Estimate, after: Estimate) -> float:
+    """The squared z statistic of the working contrast for `rows`.
+
+    The variances from before the split hold its own effect, and with few groups those from after
+    it are too small. Their logarithmic mean gives the likelihood ratio of a split between groups.
+    """
+    one, other = contrast_variance(parted, rows, before, after)
+    spread = math.log(one / max(other, 1e-300))
+    variance = one * (-math.expm1(-spread) / spread if spread else 1.0)
+    return float(parted.dual[rows].sum() ** 2 / variance)

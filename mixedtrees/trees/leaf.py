@@ -34,6 +34,13 @@ class Sequences(NamedTuple):
         return Sequences(self.variable[wanted], self.order[wanted], self.breaks[wanted])
 
 
+class Quorum(NamedTuple):
+    """Each side of a cut must hold rows of `least` groups; `codes` has all rows' groups."""
+
+    codes: Ints
+    least: int
+
+
 @dataclass
 class Leaf:
     """Attributes
@@ -45,6 +52,7 @@ class Leaf:
         The threshold variables, missing values last; None once the leaf may not be split.
     drawn : ndarray of bool, shape (m,), or None
         The variables that this leaf may split on, if not all.
+    quorum : Quorum or None
     """
 
     node: int
@@ -54,6 +62,7 @@ class Leaf:
     features: Features
     ranked: Sequences | None
     drawn: Bools | None = None
+    quorum: Quorum | None = None
 
     @classmethod
     def root(cls, features: Features) -> Self:
@@ -70,7 +79,7 @@ class Leaf:
             (variable, *_rank(_level_ranks(codes, dual[self.rows], weights[self.rows])))
             for variable, codes in self._level_codes
         ]
-        return self._by_threshold + ([_stack(by_level)] if by_level else [])
+        return self._by_threshold + ([self._allowed(_stack(by_level))] if by_level else [])
 
     def children(self, left: Ints, first_node: int, column: int, ranked: bool) -> list[Self]:
         """Part the leaf; `left` holds positions within it, and the right child gets `column`."""
@@ -100,7 +109,15 @@ class Leaf:
             count = np.isnan(values[ranked.variable[s], self.rows]).sum()
             order, breaks = np.roll(ranked.order[s], count), np.roll(ranked.breaks[s], count)
             missing_first.append((ranked.variable[s], order, breaks))
-        return [ranked] + ([_stack(missing_first)] if missing_first else [])
+        batches = [ranked] + ([_stack(missing_first)] if missing_first else [])
+        return [self._allowed(sequences) for sequences in batches]
+
+    def _allowed(self, sequences: Sequences) -> Sequences:
+        if self.quorum is None:
+            return sequences
+        breaks = sequences.breaks.copy()
+        _forbid_few_groups(sequences.order, self.rows, *self.quorum, breaks)
+        return sequences._replace(breaks=breaks)
 
     @cached_property
     def _level_codes(self) -> list[tuple[int, Ints]]:
@@ -145,6 +162,25 @@ def _level_ranks(codes: Ints, dual: Floats, weights: Floats) -> Floats:
     means = np.round(means / (np.abs(means).max() or 1.0) / TIE)
     ranks = np.argsort(np.argsort(means, kind="stable"))
     return (ranks + 1.0)[codes]
+
+
+@compiled
+def _forbid_few_groups(order: Ints, rows: Ints, codes: Ints, least: int, breaks: Bools) -> None:
+    """Walk in from both ends of each ordering, clearing `breaks` until enough groups are passed."""
+    n = len(rows)
+    passed = np.empty(min(least, n), dtype=np.int64)
+    for s in range(len(order)):
+        for from_right in range(2):
+            count = 0
+            for step in range(n - 1):
+                position = n - 1 - step if from_right else step
+                passed[count], first = codes[rows[order[s, position]]], 0
+                while passed[first] != passed[count]:
+                    first += 1
+                count += first == count
+                if count == least:
+                    break
+                breaks[s, position - from_right] = False
 
 
 @compiled

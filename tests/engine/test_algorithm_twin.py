@@ -15,6 +15,7 @@ from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import GroupedTerm
 from mixedtrees.trees import pruning
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
+from mixedtrees.trees.growth import Grower
 
 TARGETS = [
     pytest.param(name, target, id=f"{name}-{target if isinstance(target, str) else 'partial'}")
@@ -164,8 +165,9 @@ def test_pruning_by_cv_scores_a_fold_as_a_fit_without_it_would(name, target):
         predicted = result.predict(twin.data[held], random=list(twin.shared_names(target)))
         expected.append(twin.weights[held] @ (twin.data["y"][held] - predicted) ** 2)
     model = mt.retco(scenario.formula(), twin.data, **options)
-    errors = pruning._held_out_errors(model._problem, model._rules(reml=True), 2, held, None)
-    np.testing.assert_allclose(errors, expected, rtol=1e-4)
+    training, test = (model._problem.take(np.flatnonzero(rows)) for rows in (~held, held))
+    fold = pruning._Fold(Grower(training, model._rules(training, reml=True)).path(), test)
+    np.testing.assert_allclose([fold.error(size) for size in range(3)], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("leaf", "correction"), [([0, 0, 1, 1], 2.0), ([0, 1, 0, 1], 0.5)])

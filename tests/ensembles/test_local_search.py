@@ -27,16 +27,23 @@ UNCROSSED = [
 ]
 
 
-def grown(name, depth, variables=("x1", "x2", "x3"), change=lambda data: data, n_rows=120):
-    """A local tree on all rows, with the problem, its dense W and its residual variance."""
+def grown(
+    name, depth, variables=("x1", "x2", "x3"), change=lambda data: data, n_rows=120, seed=None
+):
+    """A local tree on all rows, with the problem, its dense W and its residual variance.
+
+    With a `seed`, its cuts are random.
+    """
     scenario = SCENARIOS[name]
     data = change(scenario.data(n_rows))
     problem = mt.forest(scenario.formula(variables), data, weights=scenario.weights)._problem
     fit = fit_remainder(problem, 0.0, True)
     rules = Rules(Criterion("aic", frozenset()), depth, 4, stop=False)
-    search = local.LocalSearch(problem, bin_features(problem.features), rules)
+    search = local.LocalSearch(
+        problem, bin_features(problem.features), rules, random_cuts=seed is not None
+    )
     grower = search.on(np.arange(n_rows), fit.estimate.params, fit.estimate.scale)
-    result = grower.grow(problem.response, np.random.default_rng(0))
+    result = grower.grow(problem.response, np.random.default_rng(seed or 0))
     return result, problem, fit.covariance.factor.solve(np.eye(n_rows)), fit.estimate.scale
 
 
@@ -141,3 +148,14 @@ def test_histogram_and_bins_against_counting():
     spread = 1 / weights[left].sum() + 1 / weights[~left].sum()
     expected = (dual - dual.mean())[left].sum() ** 2 * spread
     assert threshold_gain(own, 1500, weights.sum(), 1) == pytest.approx(expected)
+
+
+def test_random_cuts_vary_and_have_their_own_local_gain():
+    thresholds = set()
+    for seed in range(20):
+        (tree, _, leaf), problem, precision, scale = grown("slopes", 1, ("z",), seed=seed)
+        gain = local_gain(leaf == 0, np.ones(len(leaf)), precision, root_dual(problem, precision))
+        assert tree.nodes["gain"][0] == pytest.approx(gain / scale)
+        assert 4 <= leaf.sum() <= len(leaf) - 4
+        thresholds.add(tree.nodes["threshold"][0])
+    assert len(thresholds) > 15

@@ -68,7 +68,9 @@ def test_groups_are_matched_by_label(name):
     with pytest.raises(mt.DataError, match="'g'"):
         result.predict(DATA.astype({"g": str}))
     for label in 99, None:
-        assert_close(result.predict(DATA.assign(g=label)), result.predict(random="none"), 0)
+        unseen = DATA.assign(g=label)
+        assert_close(result.predict(unseen), result.predict(random="new"), 0)
+        assert_close(result.predict(unseen, new_groups="zero"), result.predict(random="none"), 0)
         with pytest.raises(mt.DataError, match="'g'"):
             result.predict(DATA.assign(g=label), new_groups="raise")
 

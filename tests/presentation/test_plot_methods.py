@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import fields
 from itertools import combinations
 from pathlib import Path
 
@@ -148,7 +149,7 @@ def test_hostile_labels_stay_text():
 def test_a_model_without_its_rows_draws_what_needs_none():
     fitted = cases.plain()
     known = fitted._statistics
-    saved = SavedStatistics(known.satterthwaite, known.criterion_path, known.variance_parts)
+    saved = SavedStatistics(*(getattr(known, field.name) for field in fields(SavedStatistics)))
     loaded = type(fitted)(fitted._record, saved)
     for name in ("tree", "path", "random_effects", "importances"):
         method = f"plot_{name}"

@@ -49,8 +49,11 @@ def stored_rows():
 
 
 def take_apart(path):
+    return parts_of(Path(path).read_bytes())
+
+
+def parts_of(data):
     """The header and the arrays, read by the format's description alone."""
-    data = Path(path).read_bytes()
     start = 32 + int.from_bytes(data[24:32], "little")
     header, arrays = json.loads(data[32:start]), {}
     for entry in header.pop("arrays"):

@@ -18,7 +18,15 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from storage_cases import VERSION_1, array_table, put_together, sealed, stored_rows, take_apart
+from storage_cases import (
+    VERSION_1,
+    array_table,
+    parts_of,
+    put_together,
+    sealed,
+    simulate,
+    stored_rows,
+)
 
 import mixedtrees as mt
 
@@ -96,12 +104,28 @@ def mutate_bytes(rng, data):
     return sealed(bytes(body)) if rng.random() < 0.9 else bytes(body) + data[-32:]
 
 
+@cache
+def sound_files():
+    """The files of format 1, and new ones with what that format lacks."""
+    files = [path.read_bytes() for path in sorted(VERSION_1.glob("*.mixedtrees"))]
+    data, formula = simulate(), "y ~ tree(x + colour) + z + (t | g)"
+    models = [
+        mt.retco(formula, data, prune="predict", random_state=0),
+        mt.forest(formula, data, n_trees=25, max_depth=2, random_state=0),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        for model in models:
+            model.fit().save(path := Path(folder, "model"))
+            files.append(path.read_bytes())
+    return files
+
+
 def damaged_file(seed):
     rng = random.Random(seed)
-    path = rng.choice(sorted(VERSION_1.glob("*.mixedtrees")))
+    data = rng.choice(sound_files())
     if rng.random() < 0.2:
-        return mutate_bytes(rng, path.read_bytes())
-    header, arrays = take_apart(path)
+        return mutate_bytes(rng, data)
+    header, arrays = parts_of(data)
     for _ in range(rng.choice([1, 1, 1, 2, 3])):
         if rng.random() < 0.6:
             mutate_json(rng, header)
@@ -110,7 +134,7 @@ def damaged_file(seed):
     if rng.random() < 0.05:
         header["arrays"] = array_table(arrays)
         mutate_json(rng, header["arrays"])
-    return put_together(header, arrays)
+    return put_together(header, arrays, version=data[16])
 
 
 @cache
