@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
+from mixedtrees._arrays import Floats, Ints
 from mixedtrees.covariance.projection import Projection
 from mixedtrees.ensembles.ensemble import Ensemble
 
@@ -31,12 +31,16 @@ class Rival(NamedTuple):
     errors: Floats
 
 
-def tempered_share(plain: Floats, tempered: Floats, weights: Floats) -> float:
-    """The square of the weight, from 0 to 1, that best blends the two held-out errors.
+def tempered_share(plain: Floats, tempered: Floats, weights: Floats, groups: Ints) -> float:
+    """An unbiased estimate of the square of the weight that best blends two held-out errors.
 
-    That weight is noisy. A small one is mostly chance, and would cost a model that holds its gain;
-    squaring all but removes it, and leaves a weight near 1 nearly as it is.
+    With few groups that weight is noisy. A small one is mostly chance, and would cost a model that
+    holds its gain. Squaring all but removes it, and leaves a sure weight near 1 as it is.
     """
     gap = plain - tempered
-    spread = float(weights @ gap**2)
-    return float(np.clip(weights @ (plain * gap) / spread, 0, 1)) ** 2 if spread else 0.0
+    spread, count = float(weights @ gap**2), np.count_nonzero(np.bincount(groups))
+    if not spread or count < 2:
+        return 0.0
+    weight = weights @ (plain * gap) / spread
+    pulls = np.bincount(groups, weights * (plain - weight * gap) * gap) / spread
+    return float(np.clip(max(weight, 0) ** 2 - pulls @ pulls * count / (count - 1), 0, 1))

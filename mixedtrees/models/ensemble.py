@@ -25,6 +25,7 @@ from mixedtrees.models.base import Model
 from mixedtrees.results.ensemble import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.criteria import Criterion
+from mixedtrees.trees.folds import holdout_units
 from mixedtrees.trees.growth import Rules
 from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.tree import Tree
@@ -81,8 +82,12 @@ class EnsembleModel(Model[EnsembleResults]):
         reml: bool,
     ) -> Outcome:
         """Let new groups have the blend of two ensembles that best predicts the `held` rows."""
-        structure = plain.fit.covariance.structure.take(held)
-        share = tempered_share(plain.errors, tempered.errors, structure.weights)
+        whole = plain.fit.covariance.structure
+        structure, groups = (
+            whole.take(held),
+            holdout_units(whole, self._shared, tempering.FEWEST_GROUPS)[0],
+        )
+        share = tempered_share(plain.errors, tempered.errors, structure.weights, groups[held])
         if not share:
             return outcome
 

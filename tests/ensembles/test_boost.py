@@ -5,6 +5,7 @@ import pytest
 from panels import FORMULA, as_new_groups, panel
 
 import mixedtrees as mt
+from mixedtrees.ensembles.blending import tempered_share
 
 
 def test_variances_do_not_collapse():
@@ -65,3 +66,15 @@ def test_a_linear_term_that_correlates_with_a_split_variable(function, options):
     result = function(f"{FORMULA} + z", data, random_state=0, **options).fit()
     assert result.fe_params["z"] == pytest.approx(0.5, abs=0.1)
     assert mt.lmer("y ~ z + (1 | g)", data).fit().fe_params["z"] > 0.9
+
+
+@pytest.mark.parametrize("best", [-0.5, 0.5, 0.9, 1.5])
+def test_the_tempered_share_is_the_squared_slope_less_its_clustered_variance(best):
+    import statsmodels.api as sm
+
+    rng, groups = np.random.default_rng(0), np.arange(400) % 40
+    gap, weights = rng.normal(size=40)[groups] + rng.normal(size=400), rng.uniform(1, 3, 400)
+    plain = best * gap + rng.normal(size=40)[groups]
+    fit = sm.WLS(plain, gap, weights).fit(cov_type="cluster", cov_kwds={"groups": groups})
+    expected = np.clip(max(fit.params[0], 0) ** 2 - fit.bse[0] ** 2, 0, 1)
+    assert tempered_share(plain, plain - gap, weights, groups) == pytest.approx(expected)
