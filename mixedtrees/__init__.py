@@ -25,16 +25,14 @@ from mixedtrees.errors import (
     UnavailableError,
 )
 from mixedtrees.models.base import Model
-from mixedtrees.models.boost import boost
-from mixedtrees.models.forest import forest
+from mixedtrees.models.ensembles import boost, forest
 from mixedtrees.models.linear import lmer
 from mixedtrees.models.loading import load
 from mixedtrees.models.retco import retco
 from mixedtrees.models.rivals import merf, mrf, reem
 from mixedtrees.models.validation import cross_validate
-from mixedtrees.results.base import Results
 from mixedtrees.results.comparison import anova
-from mixedtrees.results.ensemble import EnsembleResults
+from mixedtrees.results.results import EnsembleResults, Results
 from mixedtrees.results.tree import TreeResults
 
 __all__ = [

@@ -1,8 +1,10 @@
 """Compilation of hot loops, cached on disk wherever that is possible."""
 
+import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -21,12 +23,39 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+# Compiled functions, and all that they call or take constants and types from.
+_COMPILED_SOURCES = (
+    "_jit.py",
+    "_tuning.py",
+    "_version.py",
+    "covariance",
+    "mixed",
+    "trees",
+    "ensembles",
+)
+
+
+def _digest_of_sources() -> str:
+    digest, package = hashlib.sha256(), Path(__file__).parent
+    for source in map(package.joinpath, _COMPILED_SOURCES):
+        for path in sorted(source.rglob("*.py")) if source.is_dir() else [source]:
+            with suppress(OSError):  # a frozen program has no sources, and is never upgraded
+                digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+_DIGEST = _digest_of_sources()
+
+
 def compiled(function: F) -> F:
     """Compile `function` on first use.
 
     numba caches beside the source or, if that is read-only, in the user's cache folder. Where both
     are read-only the cache goes to a private temporary folder.
     """
+    # numba checks only a function's own file, but its machine code holds its callees' too, and pip
+    # leaves the cache behind on upgrading. The cache's file names come from this name.
+    function.__qualname__ += f"_{_DIGEST}"
     try:
         return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:

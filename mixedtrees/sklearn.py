@@ -12,13 +12,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mixedtrees._arrays import Floats
 from mixedtrees._options import strict_keywords
+from mixedtrees._typing import Floats
 from mixedtrees.errors import DataError, FormulaError
 from mixedtrees.formula import as_frame, parse_formula
 from mixedtrees.models.base import Model
-from mixedtrees.models.boost import boost
-from mixedtrees.models.forest import forest
+from mixedtrees.models.ensembles import boost, forest
 from mixedtrees.models.retco import retco
 
 __all__ = ["MixedBoostRegressor", "MixedForestRegressor", "MixedTreeRegressor"]
@@ -26,10 +25,6 @@ __all__ = ["MixedBoostRegressor", "MixedForestRegressor", "MixedTreeRegressor"]
 
 class _MixedRegressor(RegressorMixin, BaseEstimator):
     _model: Callable[..., Model]
-
-    def _keep(self, arguments: dict[str, Any]) -> None:
-        for name in self._get_param_names():
-            setattr(self, name, arguments[name])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -145,7 +140,24 @@ class MixedTreeRegressor(_MixedRegressor):
         progress: bool | None = None,
         reml: bool = True,
     ) -> None:
-        self._keep(locals())
+        self.formula = formula
+        self.weights = weights
+        self.missing = missing
+        self.criterion = criterion
+        self.target = target
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.min_groups_leaf = min_groups_leaf
+        self.max_leaves = max_leaves
+        self.prune = prune
+        self.alpha = alpha
+        self.refit = refit
+        self.variance = variance
+        self.honest = honest
+        self.temper = temper
+        self.random_state = random_state
+        self.progress = progress
+        self.reml = reml
 
 
 class MixedForestRegressor(_MixedRegressor):
@@ -175,7 +187,23 @@ class MixedForestRegressor(_MixedRegressor):
         progress: bool | None = None,
         reml: bool = True,
     ) -> None:
-        self._keep(locals())
+        self.formula = formula
+        self.weights = weights
+        self.missing = missing
+        self.n_trees = n_trees
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.max_features = max_features
+        self.criterion = criterion
+        self.target = target
+        self.sample_by = sample_by
+        self.sample_fraction = sample_fraction
+        self.stopping_rule = stopping_rule
+        self.temper = temper
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.reml = reml
 
 
 class MixedBoostRegressor(_MixedRegressor):
@@ -203,4 +231,18 @@ class MixedBoostRegressor(_MixedRegressor):
         progress: bool | None = None,
         reml: bool = True,
     ) -> None:
-        self._keep(locals())
+        self.formula = formula
+        self.weights = weights
+        self.missing = missing
+        self.n_trees = n_trees
+        self.learning_rate = learning_rate
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.max_features = max_features
+        self.criterion = criterion
+        self.target = target
+        self.early_stopping = early_stopping
+        self.temper = temper
+        self.random_state = random_state
+        self.progress = progress
+        self.reml = reml

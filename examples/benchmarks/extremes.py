@@ -15,8 +15,8 @@ import pandas as pd
 from timing import print_header, print_row, seconds
 
 import mixedtrees as mt
-from mixedtrees.covariance import limits as dense
-from mixedtrees.ensembles.bins import MAX_LEVELS
+from mixedtrees.covariance import layout as dense
+from mixedtrees.ensembles.binning import MAX_LEVELS
 from mixedtrees.formula import limits as written
 
 # What a refusal may take beyond what the process already holds.

@@ -1,1 +1,1 @@
-"""Covariance structures behind one protocol, and REML on top of it."""
+"""Random terms, their covariance as a function of parameters, and solvers for it."""

@@ -1,19 +1,23 @@
-"""Design matrices whose leaf indicators are never written out."""
+"""The design matrix: leaves that are never written out, and linear terms on a sound basis."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Self
 
 import numpy as np
+from scipy.linalg import qr
 
-from mixedtrees._arrays import Floats, Ints
 from mixedtrees._jit import compiled
+from mixedtrees._rank import independent_columns
+from mixedtrees._typing import Floats, Ints
 
 _NO_LEAVES = np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The matrix X = [leaf indicators, dense columns].
+    """The matrix X = [leaf indicators, those times each slope in turn, dense columns].
 
     Attributes
     ----------
@@ -21,11 +25,14 @@ class Columns:
         Each row's leaf; empty when there are no leaves.
     n_leaves : int
     dense : ndarray, shape (n, c)
+    slopes : tuple of ndarray, shape (n,)
+        The variables that have a coefficient of their own in each leaf.
     """
 
     leaf: Ints
     n_leaves: int
     dense: Floats
+    slopes: tuple[Floats, ...] = ()
 
     @classmethod
     def of(cls, dense: Floats) -> Self:
@@ -38,55 +45,99 @@ class Columns:
         return cls(np.zeros(len(dense), dtype=np.int64), 1, np.ascontiguousarray(dense))
 
     @property
+    def leaf_width(self) -> int:
+        """How many of the columns belong to the leaves."""
+        return self.n_leaves * (1 + len(self.slopes))
+
+    @property
     def width(self) -> int:
-        return self.n_leaves + self.dense.shape[1]
+        return self.leaf_width + self.dense.shape[1]
+
+    def _slope_blocks(self) -> Iterator[tuple[slice, Floats]]:
+        for number, slope in enumerate(self.slopes, start=1):
+            yield slice(number * self.n_leaves, (number + 1) * self.n_leaves), slope
 
     def take(self, rows: Ints) -> Self:
         leaf = self.leaf[rows] if self.n_leaves else self.leaf
-        return type(self)(leaf, self.n_leaves, self.dense[rows])
+        slopes = tuple(slope[rows] for slope in self.slopes)
+        return type(self)(leaf, self.n_leaves, self.dense[rows], slopes)
+
+    def with_leaves(self, leaf: Ints, n_leaves: int) -> Self:
+        """The same terms on another partition of the rows."""
+        return replace(self, leaf=leaf, n_leaves=n_leaves)
+
+    def added_by(self, rows: Ints) -> Floats:
+        """The columns that a new leaf of these rows adds to X, shape (n, 1 + slopes)."""
+        out = np.zeros((len(self.leaf), 1 + len(self.slopes)))
+        out[rows] = np.column_stack([np.ones(len(rows)), *(slope[rows] for slope in self.slopes)])
+        return out
 
     def beside(self, column: Floats) -> Self:
         """X with one more dense column at its end."""
         dense = np.column_stack([self.dense, column]) if self.dense.size else column[:, None]
-        return type(self)(self.leaf, self.n_leaves, dense)
+        return replace(self, dense=dense)
 
     def above(self, other: "Columns") -> Self:
         """X with the rows of `other` below it."""
         if self.n_leaves != other.n_leaves:
             return self.of(np.vstack([self.matrix(), other.matrix()]))
-        leaf = np.r_[self.leaf, other.leaf]
-        return type(self)(leaf, self.n_leaves, np.vstack([self.dense, other.dense]))
+        leaf, dense = np.r_[self.leaf, other.leaf], np.vstack([self.dense, other.dense])
+        slopes = tuple(np.r_[pair] for pair in zip(self.slopes, other.slopes, strict=True))
+        return type(self)(leaf, self.n_leaves, dense, slopes)
 
     def matrix(self) -> Floats:
         """X written out, shape (n, width)."""
-        out = np.zeros((len(self.dense), self.width))
-        out[np.arange(len(self.leaf)), self.leaf] = 1.0
-        out[:, self.n_leaves :] = self.dense
+        out, rows = np.zeros((len(self.dense), self.width)), np.arange(len(self.leaf))
+        out[rows, self.leaf] = 1.0
+        for block, slope in self._slope_blocks():
+            out[rows, block.start + self.leaf] = slope
+        out[:, self.leaf_width :] = self.dense
         return out
+
+    def beyond_indicators(self) -> Floats:
+        """X written out, less the leaf indicators."""
+        return self.matrix()[:, self.n_leaves :] if self.slopes else self.dense
+
+    def has_full_rank(self) -> bool:
+        """Whether every coefficient can be estimated, given that no leaf is empty."""
+        rest = self.beyond_indicators()
+        if self.n_leaves and rest.size:
+            # The columns' leaf means stand in for the indicators, which may be far more numerous.
+            sizes = np.bincount(self.leaf, minlength=self.n_leaves)[:, None]
+            means = (group_sums(self.leaf, self.n_leaves, rest) / sizes)[self.leaf]
+            return bool(independent_columns(np.hstack([means, rest]))[rest.shape[1] :].all())
+        return bool(independent_columns(rest).all())
 
     def dot(self, coefficients: Floats) -> Floats:
         """X times a vector or a matrix."""
         if not self.n_leaves:
             return self.dense @ coefficients
         out = coefficients.take(self.leaf, axis=0)
+        for block, slope in self._slope_blocks():
+            out += (coefficients[block].take(self.leaf, axis=0).T * slope).T
         if self.dense.shape[1]:
-            out += self.dense @ coefficients[self.n_leaves :]
+            out += self.dense @ coefficients[self.leaf_width :]
         return out
 
     def transpose_dot(self, matrix: Floats) -> Floats:
         """X' times a matrix of shape (n, r)."""
         if not self.n_leaves:
             return self.dense.T @ matrix
-        return np.vstack([group_sums(self.leaf, self.n_leaves, matrix), self.dense.T @ matrix])
+        parts = [matrix, *(matrix * slope[:, None] for slope in self.slopes)]
+        by_leaf = [group_sums(self.leaf, self.n_leaves, part) for part in parts]
+        return np.vstack([*by_leaf, self.dense.T @ matrix])
 
     def gram(self, weights: Floats) -> Floats:
         """X' diag(weights) X."""
-        leaves = self.n_leaves
+        own = self.leaf_width
         out = np.zeros((self.width, self.width))
-        out[:, leaves:] = self.transpose_dot(self.dense * weights[:, None])
-        if leaves:
-            out[leaves:, :leaves] = out[:leaves, leaves:].T
-            out[range(leaves), range(leaves)] = self.leaf_totals(weights)
+        out[:, own:] = self.transpose_dot(self.dense * weights[:, None])
+        if own:
+            out[own:, :own] = out[:own, own:].T
+            places = np.arange(own).reshape(-1, self.n_leaves)
+            terms = list(zip(places, (np.ones(1), *self.slopes), strict=True))
+            for (rows, one), (columns, other) in product(terms, terms):
+                out[rows, columns] = self.leaf_totals(weights * (one * other))
         return out
 
     def leaf_totals(self, values: Floats) -> Floats:
@@ -97,7 +148,10 @@ class Columns:
         """Z'X for the Z that puts row i of `values` in group ``codes[i]``; shape (G, k, width)."""
         out = np.zeros((n_groups, values.shape[1], self.width))
         dense = np.ascontiguousarray(self.dense)
-        _add_by_group(codes, np.ascontiguousarray(values), self.leaf, self.n_leaves, dense, out)
+        _add_by_group(codes, np.ascontiguousarray(values), self.leaf, self.leaf_width, dense, out)
+        for block, slope in self._slope_blocks():
+            scaled, nothing = np.ascontiguousarray(values * slope[:, None]), dense[:, :0].copy()
+            _add_by_group(codes, scaled, block.start + self.leaf, 0, nothing, out)
         return out
 
 
@@ -122,17 +176,57 @@ def _add_rows(codes: Ints, matrix: Floats, out: Floats) -> None:
 
 @compiled
 def _add_by_group(
-    codes: Ints, values: Floats, leaf: Ints, n_leaves: int, dense: Floats, out: Floats
+    codes: Ints, values: Floats, leaf: Ints, first_dense: int, dense: Floats, out: Floats
 ) -> None:
     for a in range(values.shape[1]):
         for i in range(len(leaf)):
             out[codes[i], a, leaf[i]] += values[i, a]
         if dense.shape[1] == 1:
             for i in range(len(codes)):
-                out[codes[i], a, n_leaves] += values[i, a] * dense[i, 0]
+                out[codes[i], a, first_dense] += values[i, a] * dense[i, 0]
         elif dense.shape[1] > 1:
             for i in range(len(codes)):
-                source, target = dense[i], out[codes[i], a, n_leaves:]
+                source, target = dense[i], out[codes[i], a, first_dense:]
                 value = values[i, a]
                 for c in range(len(source)):
                     target[c] += value * source[c]
+
+
+@dataclass(frozen=True)
+class LinearBasis:
+    """The map from the user's columns x to ``(x - centre) @ rotation``, which are orthonormal."""
+
+    centre: Floats
+    rotation: Floats
+
+    @classmethod
+    def of(cls, linear: Floats, weights: Floats, beside_intercept: bool) -> Self:
+        p = linear.shape[1]
+        if not p:
+            return cls(np.zeros(0), np.zeros((0, 0)))
+        share = weights / weights.sum()
+        centre = share @ linear if beside_intercept else np.zeros(p)
+        root = lower_root((linear - centre).T * np.sqrt(share)).T
+        return cls(centre, np.linalg.inv(root))
+
+    def apply(self, linear: Floats) -> Floats:
+        # einsum gives each row the same rounding whichever other rows come with it.
+        return np.einsum("ia,ab->ib", linear - self.centre, self.rotation, order="C")
+
+    def to_user(self, n_leaves: int) -> Floats:
+        """The matrix that takes coefficients of [leaves, this basis] to the user's."""
+        out = np.eye(n_leaves + len(self.centre))
+        out[:n_leaves, n_leaves:] = -self.centre @ self.rotation
+        out[n_leaves:, n_leaves:] = self.rotation
+        return out
+
+    @property
+    def logdet(self) -> float:
+        """What this basis adds to log det X'WX."""
+        return 2 * float(np.log(np.abs(np.diag(self.rotation))).sum())
+
+
+def lower_root(matrix: Floats) -> Floats:
+    """The lower-triangular L, with no negative diagonal, for which LL' = ``matrix @ matrix.T``."""
+    lower = qr(matrix.T, mode="raw", check_finite=False)[1].T
+    return lower * np.where(np.diag(lower) < 0, -1.0, 1.0)

@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mixedtrees._arrays import Floats, Ints
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.grouped import GroupedEffect
-from mixedtrees.covariance.kernel import KernelEffect
+from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.covariance.terms import RandomTerm
 
 Effect: TypeAlias = GroupedEffect | KernelEffect
@@ -28,7 +28,7 @@ class Component:
         return self.effect.between(params[self.span], separation)
 
 
-class Level:
+class FactorTerms:
     """All the bar terms of one grouping factor, side by side."""
 
     def __init__(self, components: Sequence[Component]) -> None:

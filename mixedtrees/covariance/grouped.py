@@ -1,22 +1,44 @@
-"""The covariance of one bar term as a function of its parameters."""
+"""The covariance of one bar term as a function of its parameters.
+
+Free parameters pass through smooth maps. Every bound, zero included, is reached at a finite point
+where the map's slope or the deviance's is zero, so an unconstrained Newton iteration converges to
+a boundary as it does to any other optimum.
+"""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
-from mixedtrees.covariance.bounds import stretch, unstretch
-from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.scaling import lower_root
+from mixedtrees._typing import Floats
+from mixedtrees.covariance.columns import lower_root
 from mixedtrees.covariance.terms import RandomTerm
 
 # Past this ratio of a group mean's SD to its standard error, cross-products cancel to noise.
 _LARGEST_RATIO = 1e6
 # lme4's threshold for a singular fit, here on standardised effects.
 ZERO_SD = 1e-4
+
+
+def fold(free: float, limit: float) -> float:
+    """Nearly the identity around zero, and never beyond `limit` on either side."""
+    return limit * math.sin(free / limit)
+
+
+def unfold(value: float, limit: float) -> float:
+    """The inverse of `fold`, clipped to its range."""
+    return limit * math.asin(max(-1.0, min(1.0, value / limit)))
+
+
+def stretch(free: float, largest: float) -> float:
+    """Linear near zero, exponential beyond one, and at most `largest` in size."""
+    return math.sinh(fold(free, math.asinh(largest)))
+
+
+def unstretch(value: float, largest: float) -> float:
+    """The inverse of `stretch`, clipped to its range."""
+    return unfold(math.asinh(value), math.asinh(largest))
 
 
 @dataclass(frozen=True)
@@ -82,16 +104,6 @@ class GroupedEffect:
         """The parameters with numerical zeros made exact."""
         return np.where(np.abs(params) < ZERO_SD, 0.0, params)
 
-    def capped(self, params: Floats, term: RandomTerm, weights: Floats, cap: float) -> Floats:
-        """With no variance above `cap` squared standard errors of a typical group's mean."""
-        axes, sds, _ = np.linalg.svd(self.root(params))
-        largest = math.sqrt(cap) * self.resolution
-        return params if sds.max() <= largest else self.params_for_root(axes * sds.clip(0, largest))
-
-    def n_groups(self, params: Floats, term: RandomTerm, weights: Floats) -> float:
-        """How many independent draws of the term the rows hold."""
-        return float(np.count_nonzero(np.bincount(term.codes)))
-
     def growth(self, old: Floats, new: Floats) -> float:
         """A factor by which the old covariance exceeds the new one."""
         before, after = self.root(old), self.root(new)
@@ -119,29 +131,3 @@ class GroupedEffect:
         left, right = separation
         root = self.root(params)
         return np.einsum("...a,...a->...", left @ root, right @ root)
-
-    def table(self, params: Floats, term: RandomTerm, matrix: Floats) -> Floats:
-        """G Z' times a matrix, shape (levels, k, r): for Py, the standardised BLUPs."""
-        root = self.root(params)
-        totals = Columns.of(matrix).by_group(term.codes, term.n_levels, term.values)
-        return np.einsum("ab,gbr->gar", root @ root.T, totals)
-
-    def look_up(
-        self, params: Floats, training: RandomTerm, table: Floats, term: RandomTerm
-    ) -> Floats:
-        """Z times a `table` on any rows; unseen levels give zero. Shape (n, r)."""
-        out = np.zeros((len(term.codes), table.shape[2]))
-        for a in range(table.shape[1]):
-            out += table[:, a].take(term.codes, axis=0, mode="clip") * term.values[:, a, None]
-        out[term.codes >= len(table)] = 0.0
-        return out
-
-    def operator(self, params: Floats, term: RandomTerm) -> Callable[[Floats], Floats]:
-        """Multiplication by this term's part of V."""
-        return lambda matrix: self.look_up(params, term, self.table(params, term, matrix), term)
-
-    def draw(self, params: Floats, term: RandomTerm, rng: np.random.Generator, size: int) -> Floats:
-        """Independent draws of the term at unit residual variance, shape (n, size)."""
-        levels = max(term.n_levels, int(term.codes.max(initial=0)) + 1)
-        table = self.root(params) @ rng.standard_normal((levels, len(self.basis), size))
-        return self.look_up(params, term, table, term)

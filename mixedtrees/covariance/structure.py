@@ -1,19 +1,19 @@
 """A model's random terms on its rows, and their covariance at given parameters."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 
-from mixedtrees._arrays import Floats, Ints
-from mixedtrees.covariance.arrangement import arrange
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.components import Component, Effect
 from mixedtrees.covariance.grouped import GroupedEffect
-from mixedtrees.covariance.kernel import KernelEffect
-from mixedtrees.covariance.protocol import Factor, Solver
+from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.solvers import arrange
+from mixedtrees.covariance.solvers.base import Factor, Solver
+from mixedtrees.covariance.solvers.operators import TermOperator, operator_for
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 
 
@@ -61,6 +61,11 @@ class Structure:
     def names(self) -> frozenset[str]:
         return frozenset(part.term.name for part in self.components)
 
+    @property
+    def finest_first(self) -> list[Component]:
+        """The components in an order that does not depend on the formula's."""
+        return sorted(self.components, key=lambda part: (-part.term.n_levels, part.term.name))
+
     @cached_property
     def solver(self) -> Solver:
         return arrange(self.components, self.weights)
@@ -69,6 +74,10 @@ class Structure:
         """The structure on some of the rows, with the same parameters."""
         parts = tuple(replace(part, term=part.term.take(rows)) for part in self.components)
         return type(self)(parts, self.weights[rows])
+
+    def reweighted(self, weights: Floats) -> Self:
+        """The structure with other row weights. The parameters keep their meaning."""
+        return type(self)(self.components, weights)
 
     def only(self, names: Collection[str]) -> Self:
         """The structure with some of the terms; it reads the whole parameter vector."""
@@ -93,7 +102,6 @@ class Covariance:
 
     structure: Structure
     params: Floats
-    _operators: dict[int, Callable[[Floats], Floats]] = field(default_factory=dict, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.structure, self.params)
@@ -102,24 +110,21 @@ class Covariance:
     def factor(self) -> Factor:
         return self.structure.solver.factor(self.params)
 
+    @cached_property
+    def operators(self) -> tuple[TermOperator, ...]:
+        """One for each of the structure's components."""
+        return tuple(operator_for(part, self.params) for part in self.structure.components)
+
     def solve(self, vector: Floats) -> Floats:
         """W times a vector."""
         return self.factor.solve(vector[:, None])[:, 0]
 
-    @cached_property
-    def precision_diagonal(self) -> Floats:
-        if self.factor.local is self.factor:
-            return self.factor.local.diagonal
-        return self.factor.quadratic(sparse.eye_array(self.structure.n_rows, format="csc"))
-
     def multiply_terms(self, matrix: Floats, names: Collection[str]) -> Floats:
         """The named terms' part of V, without the noise, times a matrix of shape (n, r)."""
         out = np.zeros(matrix.shape)
-        for index, part in enumerate(self.structure.components):
-            if part.term.name in names:
-                if index not in self._operators:
-                    self._operators[index] = part.effect.operator(self.params[part.span], part.term)
-                out += self._operators[index](matrix)
+        for operator in self.operators:
+            if operator.term.name in names:
+                out += operator.multiply(matrix)
         return out
 
     def multiply(self, matrix: Floats, shared: Collection[str] = ()) -> Floats:
@@ -139,6 +144,6 @@ class Covariance:
     def draw_terms(self, rng: np.random.Generator, size: int) -> Floats:
         """Independent draws of the random terms' sum, without the noise; shape (n, size)."""
         out = np.zeros((self.structure.n_rows, size))
-        for part in self.structure.components if len(out) else ():
-            out += part.effect.draw(self.params[part.span], part.term, rng, size)
+        for operator in self.operators if len(out) else ():
+            out += operator.draw(rng, size)
         return out

@@ -7,7 +7,7 @@ its own from ``n_levels`` up.
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
-from mixedtrees._arrays import Floats, Ints
+from mixedtrees._typing import Floats, Ints
 
 KERNELS = ("exponential", "gaussian", "matern32", "matern52")
 

@@ -7,22 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._arrays import Bools, Floats, Ints
-from mixedtrees.covariance.leaf_solver import LeafSolver
-from mixedtrees.covariance.likelihood import Estimate, Likelihood
-from mixedtrees.covariance.posterior import predict_terms
+from mixedtrees._tuning import (
+    FIRST_REFIT,
+    LEAST_IMPROVEMENT,
+    PATIENCE,
+    PATIENCE_SHARE,
+    STEERING_TOLERANCE,
+)
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.structure import Covariance, Structure
-from mixedtrees.covariance.tempering import capped
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.ensembles.growers import Search
-from mixedtrees.trees.problem import Problem
+from mixedtrees.ensembles.grower import Search
+from mixedtrees.mixed.fitting import variances_of
+from mixedtrees.mixed.gls import LeafSolver
+from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.mixed.tempering import capped
+from mixedtrees.trees.holdout import held_out_errors
 from mixedtrees.trees.tree import Tree
-
-# In rounds times the learning rate: the first refit of the variances, and the least patience.
-_FIRST_REFIT = 0.5
-_PATIENCE = 2.0
-# Variances only steer the trees while they grow, so a rough estimate will do.
-_ROUGHLY = 0.3
 
 
 @dataclass(frozen=True)
@@ -40,20 +42,25 @@ class Plan:
 
     def refits_after(self, rounds: int) -> bool:
         """The residuals change ever more slowly, so the gaps between refits double."""
-        periods, rest = divmod(rounds, math.ceil(_FIRST_REFIT / self.rate))
+        periods, rest = divmod(rounds, math.ceil(FIRST_REFIT / self.rate))
         return rounds > 0 and not rest and periods.bit_count() == 1
 
     def variances(
-        self, structure: Structure, residual: Floats, start: Estimate, tolerance: float = _ROUGHLY
+        self,
+        structure: Structure,
+        residual: Floats,
+        start: Estimate,
+        tolerance: float = STEERING_TOLERANCE,
     ) -> Estimate:
-        likelihood = Likelihood.of_residual(structure, residual, self.reml)
-        return likelihood.maximise(start.params, tolerance)
+        return variances_of(
+            structure, residual, reml=self.reml, start=start.params, tolerance=tolerance
+        )
 
 
 class Validation(NamedTuple):
     """What the held-out rows said: `schedule` has the variances in force from each round on.
 
-    `residual` and `errors` are those of the `rows`, as in `mixedtrees.ensembles.blending.Rival`.
+    `residual` and `errors` are those of the `rows`, as in `mixedtrees.ensembles.ensemble.Rival`.
     """
 
     rounds: int
@@ -74,6 +81,7 @@ class _Booster:
         self._held_features = plan.problem.features.take(self.held)
         self._structure = plan.problem.structure.take(self.rows)
         self.explained = np.zeros(len(held))
+        self.converged = True
 
     def use(self, params: Floats, scale: float) -> None:
         self.covariance = self._structure.at(params)
@@ -82,9 +90,10 @@ class _Booster:
 
     def add_tree(self) -> tuple[Tree, Floats]:
         plan = self._plan
-        tree, values, leaf = self._grower.grow(
+        tree, values, leaf, converged = self._grower.grow(
             (plan.problem.response - self.explained)[self.rows], self._rng
         )
+        self.converged &= converged
         values = plan.rate * (values - values[leaf].mean())
         self.explained[self.rows] += values[leaf]
         self.explained[self.held] += values[tree.apply(self._held_features)]
@@ -147,34 +156,27 @@ def validate(
         # Only changes at the same variances can be compared, so those are what is summed.
         before, (residuals, loss) = loss, measure()
         rounds, level = rounds + 1, level + loss - before
-        if level < best_level - 1e-5 * held_structure.n_rows:
+        if level < best_level - LEAST_IMPROVEMENT * held_structure.n_rows:
             best_rounds, best_level, best = rounds, level, residuals
-        stopped = rounds - best_rounds >= max(_PATIENCE / plan.rate, 0.15 * best_rounds)
+        stopped = rounds - best_rounds >= max(PATIENCE / plan.rate, PATIENCE_SHARE * best_rounds)
         if plan.refits_after(rounds):
             schedule[rounds] = plan.variances(held_structure, held_out(residuals), variances)
         plan.on_round()
 
     variances = plan.variances(held_structure, held_out(best), variances, 1e-4)
     errors = [
-        _errors(b, r, structure, variances, shared) for b, r in zip(boosters, best, strict=True)
+        held_out_errors(
+            b.covariance.structure.at(variances.params),
+            r[b.rows],
+            structure.take(b.held),
+            r[b.held],
+            shared,
+        )
+        for b, r in zip(boosters, best, strict=True)
     ]
     return Validation(
         best_rounds, stopped, schedule, variances, rows, held_out(best), np.concatenate(errors)
     )
-
-
-def _errors(
-    booster: _Booster,
-    residual: Floats,
-    structure: Structure,
-    variances: Estimate,
-    shared: frozenset[str],
-) -> Floats:
-    if not shared:
-        return residual[booster.held]
-    known = booster.covariance.structure.at(variances.params)
-    dual = known.solve(residual[booster.rows])
-    return residual[booster.held] - predict_terms(known, dual, structure.take(booster.held), shared)
 
 
 def boost(
@@ -194,4 +196,4 @@ def boost(
         trees.append(tree)
         values.append(leaf_values)
         plan.on_round()
-    return Ensemble(tuple(trees), tuple(values)), booster.explained
+    return Ensemble(tuple(trees), tuple(values), booster.converged), booster.explained

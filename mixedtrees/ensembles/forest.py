@@ -1,24 +1,77 @@
 """Average trees grown on samples of the rows, and predict each row from the trees that lack it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._arrays import Bools, Floats, Ints
-from mixedtrees.covariance.likelihood import Estimate
+from mixedtrees._tuning import FEWEST_TREES
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.structure import Covariance
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.ensembles.growers import Search
-from mixedtrees.ensembles.sampling import Sampling, Ticket
-from mixedtrees.trees.features import Features
-from mixedtrees.trees.problem import Problem
+from mixedtrees.ensembles.grower import Search
+from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.problem import Features, Problem
 from mixedtrees.trees.tree import Tree
 
 # What a tree knew of a row.
 SEEN, GROUP_SEEN, UNSEEN = range(3)
-# A mean of fewer trees than this is too noisy to estimate variances from.
-_FEWEST_TREES = 4
+
+
+class Ticket(NamedTuple):
+    """One tree's share of the randomness: the groups it must not see, and its generator."""
+
+    left_out: Ints
+    rng: np.random.Generator
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Each tree keeps a share of the groups, and draws a share of their rows.
+
+    Attributes
+    ----------
+    groups : ndarray, shape (n,)
+    order : ndarray, shape (n,)
+        The rows in an order that does not depend on how the data were sorted.
+    """
+
+    groups: Ints
+    order: Ints
+    group_share: float
+    row_share: float
+    replace: bool = False
+
+    @property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def tickets(self, count: int, rng: np.random.Generator) -> Iterator[Ticket]:
+        """Groups take turns to be left out, so that all are out of bag about equally often."""
+        size = self.n_groups - _part_of(self.n_groups, self.group_share)
+        queue = np.zeros(0, dtype=np.int32)
+        for child in rng.spawn(count):
+            if len(queue) < size:
+                fresh = rng.permutation(self.n_groups).astype(np.int32)
+                waiting = np.isin(fresh, queue)
+                queue = np.concatenate([queue, fresh[~waiting], fresh[waiting]])
+            yield Ticket(queue[:size], child)
+            queue = queue[size:]
+
+    def draw(self, ticket: Ticket) -> tuple[Ints, Bools]:
+        """The tree's rows in ascending order, and which of all rows are in groups left out."""
+        absent = np.zeros(self.n_groups, dtype=bool)
+        absent[ticket.left_out] = True
+        absent = absent[self.groups]
+        pool = self.order[~absent[self.order]]
+        size = _part_of(len(pool), self.row_share)
+        return np.sort(ticket.rng.choice(pool, size, self.replace, shuffle=False)), absent
+
+
+def _part_of(count: int, share: float) -> int:
+    """At least one, and fewer than all unless the share is whole."""
+    return count if share == 1 else max(min(round(share * count), count - 1), 1)
 
 
 class Member(NamedTuple):
@@ -28,6 +81,7 @@ class Member(NamedTuple):
     values: Floats
     predicted: Floats
     knew: Ints
+    converged: bool = True
 
     @classmethod
     def of(
@@ -63,14 +117,17 @@ def grow_member(
 ) -> Member:
     rows, absent = sampling.draw(ticket)
     grower = search.on(rows, variances.params, variances.scale)
-    tree, values, _ = grower.grow(problem.response[rows], ticket.rng)
-    return Member.of(tree, values, problem.features, rows, absent)
+    grown = grower.grow(problem.response[rows], ticket.rng)
+    member = Member.of(grown.tree, grown.values, problem.features, rows, absent)
+    return member._replace(converged=grown.converged)
 
 
 def average(members: Iterable[Member], n_rows: int) -> Forest:
     totals, counts = np.zeros((2, 3, n_rows))
     trees, values, starts = [], [], np.arange(n_rows)
+    converged = True
     for member in members:
+        converged &= member.converged
         trees.append(member.tree)
         values.append(member.values)
         places = starts + n_rows * member.knew.astype(int)
@@ -80,17 +137,17 @@ def average(members: Iterable[Member], n_rows: int) -> Forest:
     # The trees that saw a row are replaced by those most like them that did not.
     stand_in = np.select([counts[GROUP_SEEN] > 0, counts[UNSEEN] > 0], means[1:], means[SEEN])
     as_new_row = (totals[GROUP_SEEN] + totals[UNSEEN] + counts[SEEN] * stand_in) / len(trees)
-    by_groups = counts[UNSEEN].min() >= _FEWEST_TREES or not counts[GROUP_SEEN].any()
+    by_groups = counts[UNSEEN].min() >= FEWEST_TREES or not counts[GROUP_SEEN].any()
     as_new_group = np.where(counts[UNSEEN] > 0, means[UNSEEN], as_new_row)
-    ensemble = Ensemble(tuple(trees), tuple(each / len(trees) for each in values))
+    ensemble = Ensemble(tuple(trees), tuple(each / len(trees) for each in values), converged)
     return Forest(
         ensemble, as_new_row, as_new_group if by_groups else None, counts[SEEN] < len(trees)
     )
 
 
-def held_out_errors(covariance: Covariance, residual: Floats, shared: frozenset[str]) -> Floats:
+def out_of_bag_errors(covariance: Covariance, residual: Floats, shared: frozenset[str]) -> Floats:
     """What the `shared` terms leave of out-of-bag residuals, each row left out of its own BLUP."""
     if not shared:
         return residual
     known = covariance.structure.only(shared).at(covariance.params)
-    return known.solve(residual) / known.precision_diagonal
+    return known.solve(residual) / known.factor.diagonal

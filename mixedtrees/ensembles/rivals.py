@@ -1,30 +1,96 @@
 """The methods that the paper compares itself with: RE-EM, MERF and MRF."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from mixedtrees._arrays import Floats, Ints
+from mixedtrees._tuning import MERF_SETTLED, NO_GAIN
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Likelihood
-from mixedtrees.covariance.projection import Projection
 from mixedtrees.ensembles.forest import Forest, Member, average
-from mixedtrees.ensembles.growers import ExactGrower, ExactSearch, TreeGrower
-from mixedtrees.ensembles.ordinary import OrdinaryInput
-from mixedtrees.ensembles.ranks import Ranks
-from mixedtrees.ensembles.remainder import fit_remainder
+from mixedtrees.ensembles.grower import ExactGrower, ExactSearch, Ranks, TreeGrower
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.problem import Problem
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.leaf import Leaf
-from mixedtrees.trees.problem import Problem
 from mixedtrees.trees.search import best_cut_of_each
-from mixedtrees.trees.tolerances import NO_GAIN
-from mixedtrees.trees.tree import Split, Tree
+from mixedtrees.trees.tree import ABSENT, Split, Tree, blank_nodes
 
-# MERF has settled when its random part moves by less than this share of the residual SD.
-_SETTLED = 0.02
 # Each level of an MRF tree solves for all its leaves at once.
 MAX_MRF_LEAVES = 1_000
+
+
+@dataclass(frozen=True)
+class OrdinaryInput:
+    """The matrix for scikit-learn, in which levels are ranked by their mean response.
+
+    Attributes
+    ----------
+    matrix : ndarray of float32, shape (n, m)
+    level_ranks : dict
+        For each categorical variable, its levels' ranks; NaN for a level that has no rows.
+    """
+
+    ranks: Ranks
+    matrix: np.ndarray
+    level_ranks: dict[int, Floats]
+
+    @classmethod
+    def of(cls, ranks: Ranks, response: Floats) -> Self:
+        features = ranks.features
+        matrix, level_ranks = features.values.T.astype(np.float32), {}
+        for variable in np.flatnonzero(features.n_levels).tolist():
+            present = ~np.isnan(features.values[variable])
+            codes, size = (
+                features.values[variable, present].astype(int),
+                features.n_levels[variable],
+            )
+            counts = np.bincount(codes, minlength=size)
+            means = np.bincount(codes, response[present], size) / np.maximum(counts, 1)
+            level_ranks[variable] = np.where(counts > 0, np.argsort(np.argsort(means)), np.nan)
+            matrix[present, variable] = level_ranks[variable][codes]
+        return cls(ranks, matrix, level_ranks)
+
+    @cached_property
+    def _has_missing(self) -> Bools:
+        return np.isnan(self.matrix).any(axis=0)
+
+    def convert(self, estimator: Any) -> tuple[Tree, Floats]:
+        """A fitted ``DecisionTreeRegressor`` as a tree and its leaf values."""
+        theirs = estimator.tree_
+        inner, leaves = (
+            np.flatnonzero((theirs.children_left < 0) == leaf) for leaf in (False, True)
+        )
+        left, right = theirs.children_left[inner], theirs.children_right[inner]
+        place = np.zeros(theirs.node_count, dtype=int)
+        place[left], place[right] = 2 * np.arange(len(inner)) + 1, 2 * np.arange(len(inner)) + 2
+        nodes = blank_nodes(theirs.node_count)
+        nodes["child"][place[leaves]] = np.arange(len(leaves))
+        squares = theirs.impurity * theirs.weighted_n_node_samples
+        fields = {
+            "variable": theirs.feature[inner],
+            "child": place[left],
+            "threshold": theirs.threshold[inner],
+            "gain": (squares[inner] - squares[left] - squares[right]).clip(0),
+            "missing_left": theirs.missing_go_to_left[inner],
+            "saw_missing": self._has_missing[theirs.feature[inner]],
+        }
+        for name, values in fields.items():
+            nodes[name][place[inner]] = values
+
+        sides, used = [np.zeros(0, dtype=np.int8)], 0
+        for variable, ranks in self.level_ranks.items():
+            at = np.flatnonzero(nodes["variable"] == variable)
+            goes_left = ranks <= nodes["threshold"][at, None]
+            sides.append(np.where(np.isnan(ranks), ABSENT, goes_left).astype(np.int8).ravel())
+            nodes["first_side"][at] = used + len(ranks) * np.arange(len(at))
+            nodes["threshold"][at] = nodes["margin"][at] = np.nan
+            used += goes_left.size
+        return self.ranks.restore(Tree(nodes, np.concatenate(sides))), theirs.value[leaves, 0, 0]
 
 
 def _random_part(fit: Projection) -> Floats:
@@ -49,15 +115,8 @@ def _fit_ordinary(
     return getattr(fitted, "best_estimator_", fitted), data, unit
 
 
-def _is_estimable(columns: Columns, weights: Floats) -> bool:
-    if not columns.dense.size:
-        return columns.width < len(weights)
-    gram = columns.gram(weights)
-    scaling = 1 / np.sqrt(np.diag(gram))
-    return (
-        columns.width < len(weights)
-        and np.linalg.eigvalsh(gram * np.outer(scaling, scaling))[0] > 1e-9
-    )
+def _is_estimable(columns: Columns) -> bool:
+    return columns.width < len(columns.leaf) and columns.has_full_rank()
 
 
 def fit_reem(
@@ -65,7 +124,7 @@ def fit_reem(
 ) -> tuple[Tree, Projection, bool]:
     """Alternate CART on y - Zb with a mixed model on its leaves, until a partition recurs."""
     ranks = Ranks.of(problem.features)
-    adjusted = problem.response - _linear_part(problem, fit_remainder(problem, 0.0, reml))
+    adjusted = problem.response - _linear_part(problem, fit_mixed(problem, reml=reml))
     seen: list[tuple[Ints, Tree, Projection]] = []
     for _ in range(max_iter):
         estimator, data, _ = _fit_ordinary(cart, problem, ranks, adjusted)
@@ -75,8 +134,7 @@ def fit_reem(
                 # In a cycle of partitions, the likeliest.
                 _, tree, fit = min(seen[first:], key=lambda each: each[2].estimate.deviance)
                 return tree, fit, True
-        likelihood = Likelihood(problem.structure, columns, problem.response, reml)
-        fit = Projection.of(likelihood, likelihood.maximise())
+        fit = fit_mixed(problem, columns, reml=reml)
         adjusted = problem.response - _random_part(fit) - _linear_part(problem, fit)
         seen.append((columns.leaf, tree, fit))
         on_iteration()
@@ -103,11 +161,7 @@ def _estimable_part(tree: Tree, problem: Problem) -> tuple[Tree, Columns]:
                 place[child], place[child + 1] = 2 * len(splits) - 1, 2 * len(splits)
         part = Tree.from_splits(splits)
         columns = Columns(part.apply(problem.features), part.n_leaves, problem.linear)
-        return (
-            (part, columns)
-            if not splits or _is_estimable(columns, problem.structure.weights)
-            else None
-        )
+        return (part, columns) if not splits or _is_estimable(columns) else None
 
     if whole := attempt(inner):
         return whole
@@ -124,7 +178,7 @@ def fit_merf(
 ) -> tuple[Forest, Projection, bool]:
     """Alternate a random forest on y - Zb with a mixed model on its out-of-bag residuals."""
     ranks = Ranks.of(problem.features)
-    fit = fit_remainder(problem, 0.0, reml)
+    fit = fit_mixed(problem, reml=reml)
     random, last_move = np.zeros(problem.n_rows), np.inf
     nobody = np.zeros(problem.n_rows, dtype=bool)
     for _ in range(max_iter):
@@ -139,13 +193,13 @@ def fit_merf(
             )
         )
         grown = average(members, problem.n_rows)
-        fit = fit_remainder(problem, grown.as_new_row, reml, fit.estimate.params)
+        fit = fit_mixed(problem, reml=reml, explained=grown.as_new_row, start=fit.estimate.params)
         before, random = random, _random_part(fit)
         on_iteration()
         # Once the moves stop shrinking, they are the forest's own noise.
         move = np.sqrt(np.average((random - before) ** 2, weights=problem.structure.weights))
         noise = np.sqrt(fit.estimate.scale / problem.structure.weights.mean())
-        if move <= _SETTLED * noise or move >= last_move:
+        if move <= MERF_SETTLED * noise or move >= last_move:
             return grown, fit, True
         last_move = move
     return grown, fit, False
@@ -160,7 +214,7 @@ class _MrfGrower(ExactGrower):
     """Variance ratios are estimated once, at the root; then every leaf takes its likeliest cut."""
 
     def _search(self, problem: Problem, rng: np.random.Generator) -> tuple[Tree, Ints, Floats]:
-        rules, fit = self.rules, fit_remainder(problem, 0.0, self.rules.reml, self.params)
+        rules, fit = self.rules, fit_mixed(problem, reml=self.rules.reml, start=self.params)
         leaves = rules.opened([Leaf.root(problem.features)], rng)
         splits: list[tuple[int, Split, float]] = []
         while leaves and len(splits) + len(leaves) < MAX_MRF_LEAVES and not fit.estimate.perfect:
@@ -172,12 +226,9 @@ class _MrfGrower(ExactGrower):
                     level.append((cut.leaf.node, split, cut.gain))
                     children += pair
             columns = Columns(labels, len(splits) + len(level) + 1, problem.linear)
-            if not level or not _is_estimable(columns, problem.structure.weights):
+            if not level or not _is_estimable(columns):
                 break
-            likelihood = Likelihood(problem.structure, columns, problem.response, rules.reml)
-            fit = Projection(
-                fit.covariance, columns, problem.response, likelihood.at(fit.estimate.params)
-            )
+            fit = fit_mixed(problem, columns, reml=rules.reml, at=fit.estimate.params)
             splits += level
             leaves = rules.opened(children, rng)
         return Tree.from_splits(splits), fit.columns.leaf, fit.estimate.coefficients

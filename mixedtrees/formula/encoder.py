@@ -1,24 +1,72 @@
-"""Encoding new data as the training data were encoded."""
+"""From a formula and a frame to clean arrays, and an encoder that makes them for new data."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from mixedtrees._options import check_choice
-from mixedtrees.formula.design import Design
-from mixedtrees.formula.features import encode_features
-from mixedtrees.formula.frames import Table
-from mixedtrees.formula.matrices import encode_matrix
-from mixedtrees.formula.recipe import Recipe
-from mixedtrees.formula.rows import Rows, read_weights
-from mixedtrees.formula.state_reader import read_state
-from mixedtrees.formula.state_writer import write_state
-from mixedtrees.formula.terms import TermInfo
-from mixedtrees.trees.features import Features
+from mixedtrees._runtime import warn
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.terms import RandomTerm
+from mixedtrees.errors import DataError
+from mixedtrees.formula.data import Rows, Table, read_weights
+from mixedtrees.formula.features import FeatureInfo, encode_features, learn_features
+from mixedtrees.formula.matrices import Column, encode_matrix, learn_linear
+from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, parse_formula
+from mixedtrees.formula.random_terms import Grouping, TermInfo, learn_random
+from mixedtrees.formula.scanner import Atom
+from mixedtrees.formula.variables import Learned, Learner, Variable
+from mixedtrees.mixed.problem import Features
 
 
-class Encoder(Recipe):
+@dataclass(frozen=True)
+class Design:
+    """One row for each usable row of a frame. No array shares memory with that frame.
+
+    Attributes
+    ----------
+    response : ndarray of float64, shape (n,)
+        With the offset still in it; all NaN where the response was not asked for.
+    offset, weights : ndarray of float64, shape (n,)
+    linear : ndarray of float64, shape (n, p)
+        Of full rank. Beside ``tree()`` it has no intercept, and is of full rank with one added.
+    features : Features
+        No variables for a formula without ``tree()``.
+    terms : tuple of RandomTerm
+    rows : ndarray of int64, shape (n,)
+        Where each row stands in the caller's frame.
+    index : pandas.Index
+        The whole index of the caller's frame, unusable rows included.
+    """
+
+    response: Floats
+    offset: Floats
+    weights: Floats
+    linear: Floats
+    features: Features
+    terms: tuple[RandomTerm, ...]
+    rows: Ints
+    index: pd.Index
+
+    def take(self, rows: Ints) -> Self:
+        """The design on some of its rows."""
+        return replace(
+            self,
+            response=self.response[rows],
+            offset=self.offset[rows],
+            weights=self.weights[rows],
+            linear=self.linear[rows],
+            features=self.features.take(rows),
+            terms=tuple(term.take(rows) for term in self.terms),
+            rows=self.rows[rows],
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Encoder:
     """What training learned about a formula's variables. It pickles, and holds no data rows.
 
     Attributes
@@ -40,6 +88,47 @@ class Encoder(Recipe):
     n_dropped : int
         Rows left out of training, for a missing value or a zero weight.
     """
+
+    formula: str
+    columns: tuple[Hashable, ...]
+    response: Variable
+    offsets: tuple[Variable, ...]
+    linear: tuple[Column, ...]
+    features: tuple[FeatureInfo, ...]
+    terms: tuple[TermInfo, ...]
+    weighted: bool
+    weights_name: str | None
+    notes: tuple[str, ...]
+    n_dropped: int
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {self.formula!r}>"
+
+    @property
+    def response_name(self) -> str:
+        return self.response.expression.text
+
+    @property
+    def has_tree(self) -> bool:
+        return bool(self.features)
+
+    @property
+    def linear_names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.linear)
+
+    @property
+    def linear_columns(self) -> tuple[tuple[Hashable, ...], ...]:
+        return tuple(column.sources for column in self.linear)
+
+    def variables(self) -> Iterator[Variable]:
+        """Every variable in use, some more than once."""
+        yield self.response
+        yield from (feature.variable for feature in self.features)
+        yield from (part.variable for column in self.linear for part in column.parts)
+        yield from self.offsets
+        for term in self.terms:
+            yield from (part.variable for column in term.values for part in column.parts)
+            yield from term.grouping.variables if term.grouping else ()
 
     def encode(
         self,
@@ -103,31 +192,6 @@ class Encoder(Recipe):
         """The tree's variables alone, for every row of `data`."""
         return encode_features(self.features, Rows(Table(data)))
 
-    def to_state(self) -> dict[str, Any]:
-        """The encoder as strict JSON data, for `from_state`."""
-        return write_state(self)
-
-    @classmethod
-    def from_state(
-        cls, state: Any, *, trusted: bool = False, context: Mapping[str, Any] | None = None
-    ) -> Self:
-        """Rebuild an encoder from `to_state`.
-
-        Parameters
-        ----------
-        state : dict
-        trusted : bool
-            Whether expressions may run any code. Otherwise each must be on an allow-list.
-        context : Mapping, optional
-            Where a trusted state finds the user's own functions.
-
-        Raises
-        ------
-        ModelFileError
-            If the state is malformed, too new, or needs trust that it was not given.
-        """
-        return cls(**vars(read_state(state, trusted=trusted, context=context or {})))
-
     def _select(self, names: Collection[str] | None) -> list[TermInfo]:
         if names is None:
             return list(self.terms)
@@ -135,3 +199,170 @@ class Encoder(Recipe):
         for name in names:
             check_choice("A random term", name, dict.fromkeys(info.name for info in self.terms))
         return [info for info in self.terms if info.name in names]
+
+
+def with_groups_of(encoder: Encoder, data: Any) -> Encoder:
+    """Append the unseen groups of `data` to every factor; known groups keep their codes."""
+    rows = Rows(Table(data))
+    terms = tuple(
+        replace(info, grouping=_extended(info.grouping, rows)) if info.grouping else info
+        for info in encoder.terms
+    )
+    return replace(encoder, terms=terms)
+
+
+def _extended(grouping: Grouping, rows: Rows) -> Grouping:
+    codes, labels = zip(*(each.labels(rows) for each in grouping.variables), strict=True)
+    parts = np.array(codes)
+    if len(parts) == 1:
+        # A lone variable's codes are the factor's own, so its levels must stay in their order.
+        parts = np.arange(len(labels[0]))[None]
+    parts = np.hstack([grouping.combinations, parts[:, (parts >= 0).all(axis=0)]])
+    first = np.sort(np.unique(parts, axis=1, return_index=True)[1])
+    variables = (
+        replace(each, levels=levels)
+        for each, levels in zip(grouping.variables, labels, strict=True)
+    )
+    return Grouping(tuple(variables), parts[:, first])
+
+
+def build_design(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> tuple[Design, Encoder]:
+    """Clean the data once, then encode every part of the formula on the rows that are left.
+
+    Parameters
+    ----------
+    formula : str
+    data : pandas or polars frame, pyarrow table, or dict of columns
+    weights : str or array, optional
+        A column name, or one value a row. Rows of zero weight are dropped.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value needed outside ``tree()``.
+    context : Mapping, optional
+        The user's functions and constants, as from `caller_context`.
+
+    Returns
+    -------
+    design : Design
+    encoder : Encoder
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    parsed = parse_formula(formula)
+    training = Learner(Table(data), {} if context is None else context)
+    all_weights, weights_column = read_weights(weights, training.table)
+    _expand_dot(parsed, training, weights_column)
+    _check_response_is_apart(parsed, training)
+    training.drop_rows(training.columns(_required_atoms(parsed)), all_weights, missing)
+    rows = training.rows.positions
+
+    response = training.learn(parsed.response, "number")
+    offsets = [training.learn(atom, "number") for atom in parsed.offsets]
+    offset = sum((each.data for each in offsets), np.zeros(len(rows)))
+    _check_response(response, offset)
+    columns, linear = learn_linear(parsed.linear, training, has_tree=parsed.has_tree)
+    term_infos, terms = learn_random(parsed.random, training)
+    feature_infos, features = learn_features(_tree_atoms(parsed), training)
+
+    design = Design(
+        response=response.data.copy(),
+        offset=offset,
+        weights=all_weights if len(rows) == len(all_weights) else all_weights[rows],
+        linear=linear,
+        features=features,
+        terms=terms,
+        rows=rows,
+        index=training.table.frame.index.copy(deep=True),
+    )
+    encoder = Encoder(
+        formula=formula,
+        columns=_columns_read(parsed, training, weights_column),
+        response=response.variable,
+        offsets=tuple(each.variable for each in offsets),
+        linear=columns,
+        features=feature_infos,
+        terms=term_infos,
+        weighted=weights is not None,
+        weights_name=weights if isinstance(weights, str) else None,
+        notes=tuple(dict.fromkeys(training.notes)),
+        n_dropped=training.table.n_rows - len(rows),
+    )
+    return design, encoder
+
+
+def _tree_atoms(parsed: ParsedFormula) -> list[Atom]:
+    return parsed.tree.atoms if parsed.tree else []
+
+
+def _required_atoms(parsed: ParsedFormula) -> list[Atom]:
+    """The response, then every other atom in which a row may not have a gap."""
+    atoms = [parsed.response, *parsed.linear.atoms, *parsed.offsets]
+    for term in parsed.random:
+        atoms += term.effects.atoms if isinstance(term, GroupedSyntax) else term.coordinates
+        atoms += term.factor
+    return atoms
+
+
+def _columns_read(
+    parsed: ParsedFormula, training: Learner, weights: Hashable | None
+) -> tuple[Hashable, ...]:
+    labels = training.columns([*_required_atoms(parsed), *_tree_atoms(parsed)])
+    return tuple(labels if weights is None or weights in labels else [*labels, weights])
+
+
+def _expand_dot(parsed: ParsedFormula, training: Learner, weights: Hashable | None) -> None:
+    """Bind every atom, and put the columns that none of them uses in the dot's place."""
+    used = set(_columns_read(parsed, training, weights))
+    for terms in filter(None, (parsed.linear, parsed.tree)):
+        # Bound even without a dot, so that a misspelt name is not silently left in.
+        training.columns(atom for term in terms.removed for atom in term)
+        if terms.dot is None:
+            continue
+        removed = set(terms.removed)
+        unused = [
+            Atom(str(label), True, terms.dot)
+            for label in training.table.frame.columns.tolist()
+            if label not in used
+        ]
+        unused = [atom for atom in unused if (atom,) not in removed]
+        if not unused and not terms.terms:
+            raise terms.dot.error("No column is left for the dot to stand for.")
+        terms.add((atom,) for atom in unused)
+        for atom in unused:
+            if atom.text in ("Unnamed: 0", "rownames"):
+                warn(
+                    f"The dot includes {atom.text!r}, which looks like a file's row numbers. "
+                    f"To leave it out, write . - `{atom.text}`."
+                )
+
+
+def _check_response_is_apart(parsed: ParsedFormula, training: Learner) -> None:
+    response = set(training.expression(parsed.response).columns)
+    for atom in (*_required_atoms(parsed)[1:], *_tree_atoms(parsed)):
+        if response <= set(training.expression(atom).columns):
+            raise atom.span.error(
+                f"The response, {parsed.response.text}, cannot also be used to predict itself."
+            )
+
+
+def _check_response(response: Learned, offset: Floats) -> None:
+    name, values = response.variable.expression.text, response.data
+    if response.variable.kind in ("date", "instant"):
+        raise response.span.error(
+            f"The response {name!r} holds dates; subtract a starting date to model a duration.",
+            DataError,
+        )
+    if len(values) == 1:
+        raise DataError("Only one row is usable; a model needs more.")
+    if np.all(values - offset == values[0] - offset[0]):
+        what = f"{name!r}, less the offset," if offset.any() else repr(name)
+        raise response.span.error(
+            f"The response {what} is constant ({values[0] - offset[0]:g} in every usable row), "
+            "so there is nothing to model.",
+            DataError,
+        )

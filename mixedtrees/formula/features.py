@@ -8,13 +8,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mixedtrees._arrays import Floats, Ints
-from mixedtrees._warn import warn
-from mixedtrees.formula.atoms import Atom
-from mixedtrees.formula.rows import Rows
-from mixedtrees.formula.training import Training
-from mixedtrees.formula.variables import Variable
-from mixedtrees.trees.features import Features
+from mixedtrees._runtime import warn
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.formula.data import Rows
+from mixedtrees.formula.scanner import Atom
+from mixedtrees.formula.variables import Learner, Variable
+from mixedtrees.mixed.problem import Features
 
 FeatureKind = Literal["numeric", "categorical", "ordered", "datetime", "timedelta"]
 
@@ -85,7 +84,7 @@ class FeatureInfo:
 
 
 def learn_features(
-    atoms: Sequence[Atom], training: Training
+    atoms: Sequence[Atom], training: Learner
 ) -> tuple[tuple[FeatureInfo, ...], Features]:
     """Describe and encode the tree's variables on the training rows."""
     values = np.empty((len(atoms), len(training.rows)))

@@ -1,18 +1,40 @@
-"""Matrices of linear terms or random slopes: each column is a product of simple parts."""
+"""Matrices of linear terms or random slopes, in which each column is a product of simple parts.
 
-from collections.abc import Hashable, Mapping
+Categorical variables are coded with formulaic's contrasts.
+"""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
+from formulaic import Formula
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from mixedtrees._arrays import Floats
 from mixedtrees._options import suggest
-from mixedtrees.errors import DataError
-from mixedtrees.formula.rows import Rows
-from mixedtrees.formula.variables import Variable
+from mixedtrees._rank import independent_columns
+from mixedtrees._runtime import warn
+from mixedtrees._typing import Floats
+from mixedtrees.errors import DataError, FormulaError, LimitError
+from mixedtrees.formula.data import Rows
+from mixedtrees.formula.limits import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
+from mixedtrees.formula.parser import Term, TermSum
+from mixedtrees.formula.scanner import Atom
+from mixedtrees.formula.variables import Learned, Learner, Variable
 
 INTERCEPT = "Intercept"
+
+# The variables multiplied together, each with whether it goes without one of its levels.
+Block: TypeAlias = list[tuple[Learned, bool]]
+
+_NAMES_LISTED = 8
+_TREE_COEFFICIENT = re.compile(r"Intercept|leaf_\d+")
 
 
 @dataclass(frozen=True)
@@ -107,3 +129,147 @@ def _read(variable: Variable, rows: Rows) -> Any:
             f"so it has no coefficient.{near}"
         )
     return codes
+
+
+def plan_blocks(
+    terms: Sequence[Term], learned: Mapping[Atom, Learned], *, intercept: bool
+) -> list[Block]:
+    """Decide where each categorical variable needs all its levels, lowest order first."""
+    terms = sorted(terms, key=len)
+    atoms = list(dict.fromkeys(atom for term in terms for atom in term))
+    has_levels = {atom: learned[atom].variable.levels is not None for atom in atoms}
+    if not any(has_levels.values()) or (intercept and len(terms[-1]) == 1):
+        return [[(learned[atom], True) for atom in term] for term in terms]
+    # The decision depends on the terms alone, so two rows can stand in for the data.
+    names = {atom: f"v{number}" for number, atom in enumerate(atoms)}
+    stand_in = pd.DataFrame(
+        {names[atom]: pd.Categorical([0, 1]) if has_levels[atom] else [0.0, 1.0] for atom in atoms}
+    )
+    skeleton = ["1"] * intercept + [":".join(names[atom] for atom in term) for term in terms]
+    spec = Formula(skeleton, _ordering="none").get_model_matrix(stand_in, output="numpy").model_spec
+    by_name = {name: learned[atom] for atom, name in names.items()}
+    return [
+        [(by_name[factor.factor.expr], factor.reduced) for factor in scoped.factors]
+        for entry in spec.structure
+        for scoped in entry.scoped_terms
+        if scoped.factors
+    ]
+
+
+def block_width(block: Block) -> int:
+    """How many columns a block will have, found without building them."""
+    return math.prod(
+        max(len(learned.variable.suffixes), 1)
+        if learned.variable.levels is None
+        else len(learned.variable.levels) - reduced
+        for learned, reduced in block
+    )
+
+
+def code_blocks(blocks: Sequence[Block], *, intercept: bool) -> tuple[Column, ...]:
+    """The columns of the blocks; within one, the first variable's levels change fastest."""
+    columns = [Column(INTERCEPT)] * intercept
+    for block in filter(block_width, blocks):
+        choices = [_named_parts(learned, reduced) for learned, reduced in reversed(block)]
+        for combination in itertools.product(*choices):
+            names, parts = zip(*reversed(combination), strict=True)
+            columns.append(Column(":".join(names), parts))
+    return tuple(columns)
+
+
+def _named_parts(learned: Learned, reduced: bool) -> list[tuple[str, Part]]:
+    variable = learned.variable
+    text = variable.expression.text
+    if variable.suffixes:
+        return [(f"{text}[{name}]", Part(variable, i)) for i, name in enumerate(variable.suffixes)]
+    if variable.levels is None:
+        return [(text, Part(variable))]
+    levels = variable.levels.tolist()
+    try:
+        contrasts = _as_contrasts(learned.contrasts)
+        fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
+        template = contrasts.get_factor_format(levels, reduced_rank=reduced)
+        if isinstance(contrasts, TreatmentContrasts):
+            codes = {level: code for code, level in enumerate(levels)}
+            parts = [Part(variable, codes[level]) for level in fields]
+        else:
+            coding = np.asarray(contrasts.get_coding_matrix(levels, reduced), dtype=np.float64)
+            if len(coding) != len(levels) or not np.isfinite(coding).all():
+                raise ValueError(f"they need a finite value for each of the {len(levels)} levels")
+            parts = [Part(variable, contrast=tuple(column)) for column in coding.T.tolist()]
+    except Exception as error:  # the contrasts are the user's own object
+        raise learned.span.error(f"The contrasts of {text} do not fit: {error}") from error
+    names = [template.format(name=text, field=field) for field in fields]
+    return list(zip(names, parts, strict=True))
+
+
+def _as_contrasts(given: Any) -> Contrasts:
+    if given is None:
+        return TreatmentContrasts()
+    given = given() if callable(given) and not isinstance(given, Contrasts) else given
+    return given if isinstance(given, Contrasts) else CustomContrasts(given)
+
+
+def learn_linear(
+    terms: TermSum, training: Learner, *, has_tree: bool
+) -> tuple[tuple[Column, ...], Floats]:
+    """The linear columns and their values. Beside a tree, the leaves are the intercept."""
+    if len(terms.terms) > MAX_LINEAR_COLUMNS:
+        raise terms.terms[-1][0].span.error(
+            f"There are {len(terms.terms):,} linear terms; the limit is {MAX_LINEAR_COLUMNS:,}. "
+            "Put the variables in tree() instead.",
+            LimitError,
+        )
+    learned = {atom: training.learn(atom, "either") for atom in terms.atoms}
+    blocks = plan_blocks(terms.terms, learned, intercept=has_tree or terms.intercept)
+    _check_size(blocks, len(training.rows))
+    columns = code_blocks(blocks, intercept=terms.intercept and not has_tree)
+    for name, count in Counter(column.name for column in columns).items():
+        if count > 1:
+            raise FormulaError(f"Two linear columns would be named {name!r}; rename one of them.")
+    matrix = multiply_out(columns, training.data, len(training.rows))
+    if not blocks:
+        return columns, matrix
+    spreads = spreads_without_origins(columns, training.data)
+    kept = independent_columns(matrix, spreads, beside_intercept=has_tree)
+    single_level = [
+        ":".join(learned.variable.expression.text for learned, _ in block)
+        for block in blocks
+        if not block_width(block)
+    ]
+    if aliased := [column.name for column in compress(columns, ~kept)] + single_level:
+        _report_aliased(aliased, training)
+    for column in compress(columns, kept):
+        if has_tree and _TREE_COEFFICIENT.fullmatch(column.name):
+            raise FormulaError(
+                f"The linear column {column.name!r} has a name that the trees' own coefficients "
+                f"take; rename it, or write I({column.name})."
+            )
+    if kept.all():
+        return columns, matrix
+    return tuple(compress(columns, kept)), matrix.compress(kept, axis=1)
+
+
+def _check_size(blocks: list[Block], n_rows: int) -> None:
+    width = sum(map(block_width, blocks))
+    if width <= MAX_LINEAR_COLUMNS and width * n_rows <= MAX_LINEAR_CELLS:
+        return
+    widest, _ = max(max(blocks, key=block_width), key=lambda entry: block_width([entry]))
+    name, levels = widest.variable.expression.name, widest.variable.levels
+    advice = "Move some variables into tree()."
+    if levels is not None:
+        advice = f"{name!r} has {len(levels):,} levels: make it a random effect, (1 | {name})."
+    raise widest.span.error(
+        f"The linear terms need {width:,} columns of {n_rows:,} rows; the limits are "
+        f"{MAX_LINEAR_COLUMNS:,} columns and {MAX_LINEAR_CELLS:,} values. {advice}",
+        LimitError,
+    )
+
+
+def _report_aliased(names: list[str], training: Learner) -> None:
+    listed = ", ".join(names[:_NAMES_LISTED])
+    if len(names) > _NAMES_LISTED:
+        listed += f" and {len(names) - _NAMES_LISTED:,} more"
+    note = f"Dropped as aliased (constant, or collinear with earlier terms): {listed}."
+    training.notes.append(note)
+    warn(note)

@@ -6,8 +6,8 @@ Everything on it works row by row, and in time and memory proportional to the ro
 import ast
 from collections.abc import Sequence
 
-from mixedtrees.formula.atoms import parse_code
-from mixedtrees.formula.columns import Kind
+from mixedtrees.formula.data import Kind
+from mixedtrees.formula.scanner import parse_code
 from mixedtrees.formula.transforms import BASES, CONTRASTS, ELEMENTWISE, SCALINGS
 
 NUMPY_FUNCTIONS = frozenset({

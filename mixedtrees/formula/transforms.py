@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS as FORMULAIC
 
-from mixedtrees._warn import warn
+from mixedtrees._runtime import warn
 from mixedtrees.errors import LimitError
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 BASES = ("bs", "cr", "cs", "cc", "poly")
 SCALINGS = ("center", "scale", "standardize")
+BUILTINS: dict[str, Any] = {
+    function.__name__: function
+    for function in (bool, int, float, str, list, tuple, range, round, pow, len, min, max, sum)
+}
 
 
 @dataclass(frozen=True)
@@ -70,14 +74,12 @@ ELEMENTWISE: dict[str, Any] = {
     "exp10": _exp10,
     "I": FORMULAIC["I"],
 }
+
+
 TRANSFORMS: dict[str, Any] = {
     **ELEMENTWISE,
     **{name: FORMULAIC[name] for name in (*CONTRASTS, *SCALINGS, "contr")},
     **{name: _guarded_basis(name) for name in BASES},
     "C": Categories,
     "np": np,
-}
-BUILTINS: dict[str, Any] = {
-    function.__name__: function
-    for function in (bool, int, float, str, list, tuple, range, round, pow, len, min, max, sum)
 }

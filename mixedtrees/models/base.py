@@ -3,29 +3,38 @@
 import secrets
 from abc import ABC, abstractmethod
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from mixedtrees._arrays import Ints
-from mixedtrees._options import check_flag, check_names, strict_keywords
-from mixedtrees._parallel import one_blas_thread
-from mixedtrees._warn import warn
-from mixedtrees.covariance.scaling import LinearBasis
+from mixedtrees._options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_fraction,
+    check_names,
+    check_optional_count,
+    check_seed,
+    strict_keywords,
+)
+from mixedtrees._runtime import check_jobs, check_progress, one_blas_thread, warn
+from mixedtrees._typing import Ints
+from mixedtrees.covariance.columns import LinearBasis
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import ConvergenceWarning, FormulaError, OptionError
-from mixedtrees.fitted.record import Record
+from mixedtrees.fitted import Record
 from mixedtrees.formula import as_frame, build_design, caller_context, parse_formula, update_formula
-from mixedtrees.formula.borrowed import Borrowed
-from mixedtrees.models.options import checked_options
-from mixedtrees.results.base import Results
-from mixedtrees.results.terms import shared_terms
+from mixedtrees.formula.expressions import Borrowing, imported
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.results.prediction import shared_terms
+from mixedtrees.results.results import Results
 from mixedtrees.results.training import Outcome, Training
-from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.criteria import CRITERIA
 
 R = TypeVar("R", bound=Results)
 
@@ -33,6 +42,7 @@ R = TypeVar("R", bound=Results)
 _SMALL_ROWS = 1_500
 # Before pandas 3, the caller's later changes to a frame reach a shallow copy of it.
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+_UNSOLVED = "The leaf values of some trees did not converge; try a larger min_samples_leaf."
 
 
 def _own_copy(weights: Any) -> Any:
@@ -58,18 +68,18 @@ class Model(ABC, Generic[R]):
         data: Any,
         weights: Any,
         missing: str,
-        options: Mapping[str, Any],
         context: Mapping[str, Any] | None = None,
+        **options: Any,
     ) -> None:
         self._options = checked_options(options, self._also_valid)
         self._check_formula(formula)
         self._frame: pd.DataFrame = as_frame(data).copy(deep=not _COPIES_ON_WRITE)
-        context = ChainMap(dict(context or {}), caller_context())  # type: ignore[arg-type]
+        names = Borrowing(ChainMap(dict(context or {}), caller_context()))  # type: ignore[arg-type]
         design, self._encoder = build_design(
-            formula, self._frame, weights=weights, missing=missing, context=context
+            formula, self._frame, weights=weights, missing=missing, context=names
         )
         self._design, self._weights, self._missing = design, _own_copy(weights), missing
-        self._borrowed = Borrowed.of(formula, context, self._frame.columns)
+        self._borrowed = names.borrowed
         self._basis = LinearBasis.of(design.linear, design.weights, self._encoder.has_tree)
         self._problem = Problem(
             Structure.of(design.terms, design.weights),
@@ -83,13 +93,6 @@ class Model(ABC, Generic[R]):
         # Building the solver refuses a job past the limits now, and not at fit().
         _ = self._problem.structure.solver
         self._check_data()
-
-    @classmethod
-    def _from_call(cls, arguments: Mapping[str, Any]) -> Self:
-        """Build from the ``locals()`` of a model function, whose signature lists the options."""
-        options = dict(arguments)
-        formula, data = options.pop("formula"), options.pop("data")
-        return cls(formula, data, options.pop("weights"), options.pop("missing"), options)
 
     def __repr__(self) -> str:
         return f"<{self._kind} model: {self.formula}, {self._problem.n_rows:,} rows; see fit()>"
@@ -125,7 +128,12 @@ class Model(ABC, Generic[R]):
                 "The variance estimates did not converge; try simpler random terms.",
                 ConvergenceWarning,
             )
-        return self._results(self._record(outcome, reml), Training(self, outcome, reml))
+        if not outcome.leaves_converged:
+            warn(_UNSOLVED, ConvergenceWarning)
+        return self._results(
+            self._record(outcome, reml),
+            Training(self, self._frame, self._design, self._encoder, self._problem, outcome, reml),
+        )
 
     @abstractmethod
     def _estimate(
@@ -168,13 +176,15 @@ class Model(ABC, Generic[R]):
             self._frame if data is None else data,
             weights,
             missing,
-            {**self._options, **options},
-            self._borrowed.namespace(),
+            imported(self._borrowed),
+            **{**self._options, **options},
         )
 
     def _record(self, outcome: Outcome, reml: bool) -> Record:
         estimate = outcome.fit.estimate
         notes = outcome.notes
+        if not outcome.leaves_converged:
+            notes += (_UNSOLVED,)
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
         return Record(
@@ -206,3 +216,52 @@ class Model(ABC, Generic[R]):
             pairs = pd.unique(factors[0] * columns.n_leaves + columns.leaf)
             groups = np.bincount(pairs % columns.n_leaves, minlength=columns.n_leaves)
         return np.column_stack([rows, groups])
+
+
+def _count_or_share(name: str, value: Any) -> int | float | str | None:
+    if isinstance(value, str) or value is None:
+        return check_choice(name, value, ("sqrt", "log2", None))
+    if isinstance(value, float):
+        return check_fraction(name, value, allow_one=True)
+    return check_count(name, value)
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "alpha": check_fraction,
+    "criterion": partial(check_choice, valid=CRITERIA),
+    "honest": check_flag,
+    "learning_rate": partial(check_fraction, allow_one=True),
+    "max_depth": partial(check_optional_count, minimum=0),
+    "max_features": _count_or_share,
+    "max_iter": check_count,
+    "max_leaves": check_optional_count,
+    "min_groups_leaf": check_optional_count,
+    "min_samples_leaf": check_count,
+    "n_jobs": lambda _, value: check_jobs(value),
+    "n_trees": check_count,
+    "progress": lambda _, value: check_progress(value),
+    "prune": partial(check_choice, valid=("search", "cv", "predict", None)),
+    "random_state": lambda _, value: check_seed(value),
+    "refit": partial(check_choice, valid=("split", "candidate")),
+    "sample_by": partial(check_choice, valid=("both", "rows", "groups")),
+    "sample_fraction": partial(check_fraction, allow_one=True),
+    "stopping_rule": check_flag,
+    "temper": check_flag,
+    "early_stopping": check_flag,
+    # A target can be checked only against a formula.
+    "target": lambda _, value: value,
+    "variance": partial(check_choice, valid=("likelihood", "moments")),
+}
+
+
+def checked_options(
+    options: Mapping[str, Any], also_valid: Mapping[str, str | None]
+) -> dict[str, Any]:
+    """The options as plain Python values."""
+
+    def checked(name: str, value: Any) -> Any:
+        if name in also_valid and isinstance(value, str | None) and value == also_valid[name]:
+            return value
+        return _CHECKS[name](name, value)
+
+    return {name: checked(name, value) for name, value in options.items()}

@@ -5,17 +5,16 @@ from typing import Any
 import numpy as np
 
 from mixedtrees._options import strict_keywords
-from mixedtrees._progress import progress_bar
+from mixedtrees._runtime import progress_bar
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Likelihood
-from mixedtrees.covariance.projection import Projection
 from mixedtrees.errors import FormulaError
-from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted import Predictor
 from mixedtrees.formula import parse_formula
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
-from mixedtrees.results.base import Results
+from mixedtrees.results.results import Results
 from mixedtrees.results.training import Outcome
-from mixedtrees.trees.problem import Problem
 
 
 @strict_keywords
@@ -45,7 +44,7 @@ def lmer(
     Model
         Its ``fit()`` returns `Results`.
     """
-    return LinearModel._from_call(locals())
+    return LinearModel(formula, data, weights, missing, progress=progress)
 
 
 class LinearModel(Model[Results]):
@@ -63,6 +62,5 @@ class LinearModel(Model[Results]):
     ) -> Outcome:
         columns = Columns.of(problem.linear)
         with progress_bar("Fitting", "evaluations", None, self._progress(quiet)) as bar:
-            likelihood = Likelihood(problem.structure, columns, problem.response, reml, bar.update)
-            fit = Projection.of(likelihood, likelihood.maximise())
+            fit = fit_mixed(problem, columns, reml=reml, on_evaluation=bar.update)
         return Outcome(Predictor.of(fit, None), fit)

@@ -3,16 +3,16 @@
 import os
 
 from mixedtrees._options import check_flag, strict_keywords
+from mixedtrees.fitted import KINDS
 from mixedtrees.formula import caller_context
-from mixedtrees.results.base import Results
-from mixedtrees.results.ensemble import EnsembleResults
+from mixedtrees.results.results import EnsembleResults, Results
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.storage import read_model
 
 _RESULTS: dict[str, type[Results]] = {
-    "lmer": Results,
-    **dict.fromkeys(("retco", "reem"), TreeResults),
-    **dict.fromkeys(("forest", "boost", "merf", "mrf"), EnsembleResults),
+    "linear": Results,
+    "tree": TreeResults,
+    "ensemble": EnsembleResults,
 }
 
 
@@ -41,4 +41,4 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
         If there is no such file.
     """
     record, statistics = read_model(path, check_flag("trusted", trusted), caller_context())
-    return _RESULTS[record.kind](record, statistics)
+    return _RESULTS[KINDS[record.kind].shape](record, statistics)

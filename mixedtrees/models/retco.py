@@ -7,30 +7,31 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixedtrees._options import strict_keywords
-from mixedtrees._progress import progress_bar
-from mixedtrees.covariance import tempering
+from mixedtrees._runtime import progress_bar
+from mixedtrees._tuning import (
+    CAP,
+    EXACT_ROWS,
+    FEWEST_GROUPS_IN_LEAF,
+    MOST_LEAVES,
+    MOST_LEAVES_TO_PREDICT,
+)
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.posterior import Posterior
-from mixedtrees.covariance.projection import Projection
 from mixedtrees.errors import OptionError
-from mixedtrees.fitted.predictor import Forecast, Predictor
+from mixedtrees.fitted import Forecast, Predictor
+from mixedtrees.mixed import tempering
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.posterior import Posterior
+from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
 from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
-from mixedtrees.trees import honest as honesty
-from mixedtrees.trees import pruning
+from mixedtrees.trees import holdout, pruning
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.folds import finest_groups, independent_units
-from mixedtrees.trees.growth import Path, Rules, fit_columns
-from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.search import EXACT_ROWS, screens
+from mixedtrees.trees.growth import Path, Rules
+from mixedtrees.trees.holdout import finest_groups, independent_units
+from mixedtrees.trees.search import screens
 from mixedtrees.trees.tree import Tree
-
-# With no size given: as many leaves as can still be read, or twice that if only prediction counts.
-_MOST_LEAVES = 32
-_MOST_LEAVES_TO_PREDICT = 64
-# One odd group, or two, are not a subgroup.
-_FEWEST_GROUPS_IN_LEAF = 3
 
 
 @strict_keywords
@@ -109,7 +110,26 @@ def retco(
     Model
         Its ``fit()`` returns `TreeResults`.
     """
-    return RetcoModel._from_call(locals())
+    return RetcoModel(
+        formula,
+        data,
+        weights,
+        missing,
+        criterion=criterion,
+        target=target,
+        max_depth=max_depth,
+        min_samples_leaf=min_samples_leaf,
+        min_groups_leaf=min_groups_leaf,
+        max_leaves=max_leaves,
+        prune=prune,
+        alpha=alpha,
+        refit=refit,
+        variance=variance,
+        honest=honest,
+        temper=temper,
+        random_state=random_state,
+        progress=progress,
+    )
 
 
 class RetcoModel(Model[TreeResults]):
@@ -148,13 +168,13 @@ class RetcoModel(Model[TreeResults]):
                 "min_samples_leaf sets the fewest rows."
             )
         if self._options["honest"]:
-            honesty.checked_units(self._problem.structure)
+            holdout.checked_units(self._problem.structure)
 
     def _rules(self, problem: Problem, reml: bool) -> Rules:
         options = self._options
         depth, leaves = options["max_depth"], options["max_leaves"]
         if depth == leaves == "auto":
-            leaves = _MOST_LEAVES_TO_PREDICT if options["prune"] == "predict" else _MOST_LEAVES
+            leaves = MOST_LEAVES_TO_PREDICT if options["prune"] == "predict" else MOST_LEAVES
         return Rules(
             Criterion(options["criterion"], self._shared),
             None if depth == "auto" else depth,
@@ -174,7 +194,7 @@ class RetcoModel(Model[TreeResults]):
         if not (self._may_temper and structure.names - self._shared):
             return 1
         n_groups = np.count_nonzero(np.bincount(finest_groups(structure, self._shared)))
-        return max(min(_FEWEST_GROUPS_IN_LEAF, int(n_groups) // 2), 1)
+        return max(min(FEWEST_GROUPS_IN_LEAF, int(n_groups) // 2), 1)
 
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
@@ -184,8 +204,17 @@ class RetcoModel(Model[TreeResults]):
                 return self._estimate_honestly(problem, reml, rng, bar.update)
             path, n_kept, shrinkage = self._grow(problem, reml, rng, bar.update)
             start = path.variances(n_kept).params
-            fit = fit_columns(problem, path.columns(n_kept), path.rules, start, 1e-4, bar.update)
-            return _outcome(path, n_kept, path.tree(n_kept), fit, shrinkage if n_kept else 0.0)
+            fit = fit_mixed(
+                problem,
+                path.columns(n_kept),
+                reml=reml,
+                start=start,
+                moments=path.rules.moments,
+                on_evaluation=bar.update,
+            )
+            return _outcome(
+                problem, path, n_kept, path.tree(n_kept), fit, shrinkage if n_kept else 0.0
+            )
 
     def _grow(
         self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
@@ -206,14 +235,20 @@ class RetcoModel(Model[TreeResults]):
     def _estimate_honestly(
         self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
     ) -> Outcome:
-        growing, estimating = honesty.halves(problem, rng)
+        growing, estimating = holdout.halves(problem, rng)
         first, second = problem.take(growing), problem.take(estimating)
         path, n_kept, _ = self._grow(first.with_linear(first.estimable_linear()), reml, rng, tick)
-        tree = honesty.estimable_tree(path.steps[:n_kept], second)
+        tree = pruning.estimable_tree(path.steps[:n_kept], second)
         columns = Columns(tree.apply(problem.features), tree.n_leaves, problem.linear)
-        fit = fit_columns(second, columns.take(estimating), path.rules, on_evaluation=tick)
+        fit = fit_mixed(
+            second,
+            columns.take(estimating),
+            reml=reml,
+            moments=path.rules.moments,
+            on_evaluation=tick,
+        )
         # Only at a cap of zero are the second values unbiased for the leaves' means.
-        outcome = _outcome(path, n_kept, tree, fit, cap=0.0)
+        outcome = _outcome(second, path, n_kept, tree, fit, cap=0.0)
 
         def on_all_rows(predictor: Predictor) -> Predictor:
             covariance = problem.structure.at(predictor.posterior.covariance.params)
@@ -242,23 +277,28 @@ class RetcoModel(Model[TreeResults]):
 
 
 def _outcome(
+    problem: Problem,
     path: Path,
     n_kept: int,
     tree: Tree,
     fit: Projection,
     shrinkage: float = 0.0,
-    cap: float = tempering.CAP,
+    cap: float = CAP,
 ) -> Outcome:
     """The mixed model on the leaves and, if they are tempered or shrunk, their second values."""
     structure, rules, start = fit.covariance.structure, path.rules, fit.estimate.params
     notes = tuple(_growth_notes(path, n_kept, fit))
-    details = {"tempered": bool(rules.tempered), "shrinkage": shrinkage}
+    details = {
+        "tempered": bool(rules.tempered),
+        "shrinkage": shrinkage,
+        "traces_estimated": not rules.criterion.is_exact(path.problem.structure),
+    }
     outcome = Outcome(
         Predictor.of(fit, tree), fit, None, path, n_kept, notes=notes, details=details
     )
     if fit.estimate.perfect or not (shrinkage or rules.tempered):
         return outcome
-    second = tempering.working_fit(structure, fit.columns, fit.response, start, rules.tempered, cap)
+    second = tempering.working_fit(problem, fit.columns, start, rules.tempered, cap)
     if not shrinkage and np.array_equal(second.estimate.params, start):
         return outcome
     values = path.values(n_kept, shrinkage) if shrinkage else second.estimate.coefficients
@@ -291,5 +331,3 @@ def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
             f"Above {EXACT_ROWS:,} rows this search is screened: an approximation shortlists the "
             "cuts, and only those are scored exactly."
         )
-    if not rules.criterion.is_exact(path.problem.structure):
-        yield "The criterion's traces are Monte Carlo estimates, since the blocks are large."

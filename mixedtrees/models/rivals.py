@@ -5,21 +5,19 @@ from typing import Any
 import numpy as np
 
 from mixedtrees._options import check_choice, strict_keywords
-from mixedtrees._progress import progress_bar
-from mixedtrees.ensembles.ranks import Ranks
-from mixedtrees.ensembles.remainder import fit_remainder
+from mixedtrees._runtime import progress_bar
+from mixedtrees._tuning import CV_FOLDS, REEM_SIZES
+from mixedtrees.ensembles.forest import Sampling
+from mixedtrees.ensembles.grower import Ranks
 from mixedtrees.ensembles.rivals import MrfSearch, fit_merf, fit_reem
-from mixedtrees.ensembles.sampling import Sampling
-from mixedtrees.fitted.predictor import Predictor
+from mixedtrees.fitted import Predictor
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
-from mixedtrees.models.ensemble import EnsembleModel
-from mixedtrees.results.ensemble import EnsembleResults
+from mixedtrees.models.ensembles import EnsembleModel
+from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
-from mixedtrees.trees.problem import Problem
-
-_CV_FOLDS = 5
-_CV_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 
 
 @strict_keywords
@@ -54,7 +52,19 @@ def reem(
     Model
         Its ``fit()`` returns `TreeResults`, with an empty ``path``.
     """
-    return ReemModel._from_call(locals())
+    return ReemModel(
+        formula,
+        data,
+        weights,
+        missing,
+        max_depth=max_depth,
+        min_samples_leaf=min_samples_leaf,
+        max_leaves=max_leaves,
+        prune=prune,
+        max_iter=max_iter,
+        random_state=random_state,
+        progress=progress,
+    )
 
 
 @strict_keywords
@@ -88,7 +98,20 @@ def merf(
     Model
         Its ``fit()`` returns `EnsembleResults`.
     """
-    return MerfModel._from_call(locals())
+    return MerfModel(
+        formula,
+        data,
+        weights,
+        missing,
+        n_trees=n_trees,
+        max_depth=max_depth,
+        min_samples_leaf=min_samples_leaf,
+        max_features=max_features,
+        max_iter=max_iter,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
 
 
 @strict_keywords
@@ -120,7 +143,19 @@ def mrf(
     Model
         Its ``fit()`` returns `EnsembleResults`.
     """
-    return MrfModel._from_call(locals())
+    return MrfModel(
+        formula,
+        data,
+        weights,
+        missing,
+        n_trees=n_trees,
+        max_depth=max_depth,
+        min_samples_leaf=min_samples_leaf,
+        max_features=max_features,
+        random_state=random_state,
+        n_jobs=n_jobs,
+        progress=progress,
+    )
 
 
 def _unsettled(settled: bool, max_iter: int) -> tuple[str, ...]:
@@ -161,8 +196,8 @@ class ReemModel(Model[TreeResults]):
         if options["prune"]:
             most = options["max_leaves"] or 2 ** min(options["max_depth"] or 8, 8)
             grid = [{"min_samples_split": [problem.n_rows + 1]}]
-            grid += [{"max_leaf_nodes": [size]} for size in _CV_SIZES if size <= most]
-            folds = KFold(min(_CV_FOLDS, problem.n_rows), shuffle=True, random_state=seed)
+            grid += [{"max_leaf_nodes": [size]} for size in REEM_SIZES if size <= most]
+            folds = KFold(min(CV_FOLDS, problem.n_rows), shuffle=True, random_state=seed)
             cart = GridSearchCV(cart, grid, scoring="neg_mean_squared_error", cv=folds)
         with progress_bar("RE-EM", "iterations", None, self._progress(quiet)) as bar:
             tree, fit, settled = fit_reem(problem, cart, reml, options["max_iter"], bar.update)
@@ -200,9 +235,9 @@ class MrfModel(EnsembleModel):
         search = MrfSearch(problem, Ranks.of(problem.features), self._rules(reml, stop=False))
         order = problem.canonical_order
         sampling = Sampling(np.zeros_like(order), order, 1.0, 1.0, replace=True)
-        start = fit_remainder(problem, 0.0, reml).estimate
+        start = fit_mixed(problem, reml=reml).estimate
         grown = self._grow(
             problem, search, sampling, start, self._options["n_trees"], rng, self._progress(quiet)
         )
-        fit = fit_remainder(problem, grown.as_new_row, reml, start.params)
+        fit = fit_mixed(problem, reml=reml, explained=grown.as_new_row, start=start.params)
         return self._forest_outcome(grown, fit, fit, problem.structure.names)

@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedtrees._arrays import Ints
 from mixedtrees._options import check_choice, check_count, check_seed, strict_keywords
-from mixedtrees._parallel import check_jobs, run_jobs
-from mixedtrees._progress import check_progress
-from mixedtrees.covariance.posterior import predict_terms
-from mixedtrees.covariance.scaling import independent_columns
+from mixedtrees._runtime import check_jobs, check_progress, run_jobs
+from mixedtrees._typing import Ints
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.models.base import Model
-from mixedtrees.results.base import Results
-from mixedtrees.results.terms import shared_terms
-from mixedtrees.trees.folds import assign_folds
+from mixedtrees.results.prediction import shared_terms
+from mixedtrees.results.results import Results
+from mixedtrees.trees.holdout import assign_folds, held_out_errors, parted
 
 
 @strict_keywords
@@ -138,25 +135,16 @@ def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Gene
 
 def _fold_error(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> float:
     model, reml, shared, held, seed = job
-    training, test = (model._problem.take(np.flatnonzero(rows)) for rows in (~held, held))
-    kept = (
-        training.estimable_linear()
-        if model._encoder.has_tree
-        else independent_columns(training.linear)
-    )
-    training, test = training.with_linear(kept), test.with_linear(kept)
+    training, test = parted(model._problem, held, model._encoder.has_tree)
     own = model._options.get("random_state")
     rng = np.random.default_rng(seed if own is None else own)
     outcome = model._estimate(training, reml, rng, True)
     predictor, forecast = outcome.predictor, outcome.forecast
     if forecast and (not forecast.terms or forecast.terms - shared):
         predictor = forecast.predictor
-    covariance = predictor.posterior.covariance
-    predicted = predictor.fixed(test.features, test.linear)
-    predicted += predict_terms(
-        covariance, covariance.solve(predictor.posterior.residual), test.structure, shared
-    )
-    return float(np.average((test.response - predicted) ** 2, weights=test.structure.weights))
+    known, left = predictor.posterior, test.response - predictor.fixed(test.features, test.linear)
+    errors = held_out_errors(known.covariance, known.residual, test.structure, left, shared)
+    return float(np.average(errors**2, weights=test.structure.weights))
 
 
 def _standard_error(errors: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
-"""A tree from left to right, with a table and a chart of its leaves' estimates beside it.
+"""A tree from left to right with its leaves' estimates beside it, and the path of its growth.
 
-Lengths are in points at full size, measured from the top left, and are the axes' data units.
+In the tree, lengths are in points at full size, measured from the top left, and are the axes' data
+units.
 """
 
 from collections.abc import Sequence
@@ -11,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixedtrees._typing import Floats
 from mixedtrees.plots import canvas
-from mixedtrees.plots.labels import LITERAL, shortened
-from mixedtrees.plots.tree_layout import Placement, children_of, place
-from mixedtrees.report.numbers import to_precision
-from mixedtrees.report.wrapping import wrap
+from mixedtrees.plots.canvas import LITERAL, add_note, name_axis, shortened
+from mixedtrees.report.document import to_precision, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _FONT, _NOTE_FONT = 9.0, 8.0
 _LINE = 1.25 * _FONT
@@ -28,6 +29,52 @@ _CHART_WIDTH = 120.0
 _HEADER, _CHART_AXIS = 2 * _LINE, 2.6 * _LINE
 # Keeps the image of a very large tree within what matplotlib can render.
 _MOST_INCHES = 100.0
+
+_NAME_SIZE = 8
+
+
+@dataclass(frozen=True)
+class Placement:
+    """For each node, the ends of its horizontal branch and its distance from the top."""
+
+    start: list[float]
+    end: list[float]
+    y: list[float]
+    height: float
+
+
+def children_of(parents: Sequence[int]) -> list[list[int]]:
+    children: list[list[int]] = [[] for _ in parents]
+    for node in range(1, len(parents)):
+        children[parents[node]].append(node)
+    return children
+
+
+def place(
+    parents: Sequence[int], sizes: Sequence[tuple[float, float]], half_row: float
+) -> Placement:
+    """Give each subtree a band of its own, with room for a label above each branch.
+
+    Node 0 is the root, and a parent comes before its two children. `sizes` has each label's width
+    and height, and a branch keeps at least `half_row` clear on either side.
+    """
+    children, count = children_of(parents), len(parents)
+    above = [max(height, half_row) for _, height in sizes]
+    below, spread = [half_row] * count, [0.0] * count
+    for node in reversed(range(count)):
+        if children[node]:
+            upper, lower = children[node]
+            spread[node] = (below[upper] + above[lower]) / 2
+            above[node] = max(above[node], spread[node] + above[upper])
+            below[node] = spread[node] + below[lower]
+
+    start, end, y = [0.0] * count, [sizes[0][0]] * count, [above[0]] * count
+    for node, pair in enumerate(children):
+        for child, sign in zip(pair, (-1, 1), strict=False):
+            start[child] = end[node]
+            end[child] = end[node] + max(sizes[sibling][0] for sibling in pair)
+            y[child] = y[node] + sign * spread[node]
+    return Placement(start, end, y, above[0] + below[0])
 
 
 @dataclass(frozen=True)
@@ -181,3 +228,43 @@ def _draw_chart(
     chart.set_axisbelow(True)
     name, middle = shortened(drawing.response, 22), left + _CHART_WIDTH / 2
     pen.write(middle, -_PAD, name, ha="center", va="baseline", fontweight="bold")
+
+
+def draw_path(
+    values: Floats, variables: Sequence[str], n_kept: int, label: str, note: str, ax: "Axes | None"
+) -> "Axes":
+    """`values` has the criterion before the first split, and after that on each of `variables`."""
+    ax = canvas.axes_or_new(ax, 6.4, 4.4)
+    from matplotlib.ticker import MaxNLocator
+
+    steps, end = np.arange(len(values)), n_kept + 1
+    ax.plot(steps[:end], values[:end], "o-", color=canvas.MAIN, ms=5, zorder=3, label="Kept")
+    if end < len(values):
+        pruned = steps[n_kept:], values[n_kept:]
+        ax.plot(*pruned, "o:", color=canvas.MUTED, mfc="white", ms=4, label="Pruned")
+        ax.legend(frameon=False, loc="upper right")
+    ax.set_xlim(-0.6, len(values) - 0.4)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    room = canvas.size_in_points(ax)[0] / len(values)
+    if variables and room > 1.2 * _NAME_SIZE:
+        top = ax.secondary_xaxis("top")
+        names = [shortened(name, 18) for name in variables]
+        angle = 0 if room > 0.7 * _NAME_SIZE * max(map(len, names)) else 90
+        top.set_xticks(steps[1:], names, rotation=angle, fontsize=_NAME_SIZE, **LITERAL)
+        top.spines["top"].set_visible(False)
+        top.tick_params(length=0)
+        for text in top.get_xticklabels()[n_kept:]:
+            text.set_color(canvas.MUTED)
+        ax.vlines(
+            steps[1:],
+            0,
+            1,
+            transform=ax.get_xaxis_transform(),
+            color=canvas.FAINT,
+            lw=0.4,
+            zorder=0,
+        )
+    name_axis(ax.xaxis, "Splits")
+    name_axis(ax.yaxis, label)
+    add_note(ax, note)
+    return ax

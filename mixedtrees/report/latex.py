@@ -102,17 +102,19 @@ def _pieces(table: Table, share: float) -> list[list[tuple[str, ...]]]:
 
 
 def _outline(outline: Outline) -> list[str]:
+    longest = max(len(branch.leaf[1]) for branch in outline.branches if branch.leaf)
+    room = f"{max(11, 4 + longest // 2)}em"
     return [
-        rf"{{\leftskip={1.2 * min(len(branch.last), 12):.1f}em \rightskip=11em plus 1fil "
+        rf"{{\leftskip={1.2 * min(len(branch.last), 12):.1f}em \rightskip={room} plus 1fil "
         + rf"\parfillskip=0pt \hangindent=0.6em {_escape(branch.text)}"
-        + (_leaf(*branch.leaf) if branch.leaf else "")
+        + (_leaf(*branch.leaf, room) if branch.leaf else "")
         + r"\par}"
         for branch in outline.branches
     ]
 
 
-def _leaf(name: str, value: str) -> str:
-    return rf"\nobreak\dotfill\rlap{{\makebox[11em]{{ {_escape(name)}\hfill {_number(value)}}}}}"
+def _leaf(name: str, value: str, room: str) -> str:
+    return rf"\nobreak\dotfill\rlap{{\makebox[{room}]{{ {_escape(name)}\hfill {_number(value)}}}}}"
 
 
 def _number(text: str) -> str:

@@ -1,7 +1,14 @@
 """A summary as aligned ASCII art, under 100 columns wide."""
 
-from mixedtrees.report.document import Branch, Document, Outline, Table, printable
-from mixedtrees.report.wrapping import display_width, wrap
+from mixedtrees.report.document import (
+    Branch,
+    Document,
+    Outline,
+    Table,
+    display_width,
+    printable,
+    wrap,
+)
 
 WIDTH = 98
 _GAP = "  "

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mixedtrees._arrays import Bools, Ints
-from mixedtrees._parallel import run_jobs
+from mixedtrees._runtime import run_jobs
+from mixedtrees._typing import Bools, Ints
 from mixedtrees.covariance.layout import cells, parents
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import DataError
-from mixedtrees.fitted.record import Record
+from mixedtrees.fitted import Record
+from mixedtrees.mixed.problem import Problem
 from mixedtrees.report.document import Table
 from mixedtrees.report.text import table_lines
 from mixedtrees.results.rules import branch_text, node_rules, splits_of
-from mixedtrees.results.summarise import LEVELS_SHOWN
-from mixedtrees.results.training import Source
-from mixedtrees.trees.folds import holdout_units
-from mixedtrees.trees.problem import Problem
+from mixedtrees.results.summary import LEVELS_SHOWN
+from mixedtrees.results.training import Refittable
+from mixedtrees.trees.holdout import holdout_units
 from mixedtrees.trees.tree import Tree
 
 
@@ -67,20 +67,22 @@ def _as_text(frame: pd.DataFrame) -> str:
 
 def bootstrap(
     record: Record,
-    model: Source,
+    model: Refittable,
+    problem: Problem,
     n_boot: int,
     seed: int | None,
     n_jobs: int | None,
     progress: bool | None,
 ) -> Stability:
-    problem = model._problem
     units, kind = holdout_units(problem.structure, frozenset(), 5)
     if kind == "regions":
         raise DataError(
             "A bootstrap needs independent groups to draw, and a gp() or ar1() term without a bar "
             "ties all rows together. Refit on responses from simulate() instead."
         )
-    arguments = model, problem.renumbered(units), record.reml
+    units = problem.renumbered(units)
+    members = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
+    arguments = model, problem, units, members, record.reml
     trees = list(
         run_jobs(
             _replicate,
@@ -103,16 +105,20 @@ def bootstrap(
     return Stability(variables, _split_table(record, problem, trees), sizes)
 
 
-def _replicate(model: Source, units: Ints, reml: bool, rng: np.random.Generator) -> Tree:
-    n_units = int(units.max()) + 1
-    members = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])
+def _replicate(
+    model: Refittable,
+    problem: Problem,
+    units: Ints,
+    members: list[Ints],
+    reml: bool,
+    rng: np.random.Generator,
+) -> Tree:
+    n_units = len(members)
     drawn = [members[unit] for unit in rng.integers(n_units, size=n_units)]
     rows, copy = np.concatenate(drawn), np.repeat(np.arange(n_units), list(map(len, drawn)))
-    sample = model._problem.take(rows)
+    sample = problem.take(rows)
     parts = []
-    for part, whole in zip(
-        sample.structure.components, model._problem.structure.components, strict=True
-    ):
+    for part, whole in zip(sample.structure.components, problem.structure.components, strict=True):
         # A group drawn twice becomes two groups; a factor crossed with the units keeps its levels.
         if parents(whole.term.codes, whole.term.n_levels, units) is not None:
             codes = cells([copy, part.term.codes])

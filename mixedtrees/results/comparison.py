@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mixedtrees._arrays import Floats
+from mixedtrees._rank import independent_columns
+from mixedtrees._typing import Floats
 from mixedtrees.covariance.layout import cells
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 from mixedtrees.errors import DataError, OptionError
-from mixedtrees.results.base import Results
+from mixedtrees.results.results import Results
 from mixedtrees.results.training import Training
 
 
@@ -135,5 +136,4 @@ def _has_term(structure: Structure, term: RandomTerm) -> bool:
 
 
 def _spans(basis: Floats, columns: Floats) -> bool:
-    rest = columns - basis @ np.linalg.lstsq(basis, columns, rcond=None)[0]
-    return bool((np.linalg.norm(rest, axis=0) <= 1e-6 * np.linalg.norm(columns, axis=0)).all())
+    return not independent_columns(np.hstack([basis, columns]))[basis.shape[1] :].any()

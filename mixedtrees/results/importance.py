@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._options import suggest
+from mixedtrees._tuning import DEPENDENCE_ROWS
 from mixedtrees.errors import DataError, OptionError
-from mixedtrees.fitted.record import Record
+from mixedtrees.fitted import Record
 from mixedtrees.formula import Encoder
 from mixedtrees.results.prediction import Request, encode_with_weights, predict_fixed, predict_rows
-
-# Partial dependence averages over at most this many rows, evenly spaced through the data.
-_MOST_ROWS = 2_000
 
 
 def fixed_columns(encoder: Encoder) -> list[Hashable]:
@@ -95,7 +93,7 @@ def partial_dependence(
         grids = [pd.Index(values) for values in (grid if len(columns) > 1 else [grid])]
     if len(grids) != len(columns):
         raise OptionError(f"grid must hold a list of values for each of {list(columns)}.")
-    spaced = np.linspace(0, len(frame) - 1, min(len(frame), _MOST_ROWS)).astype(int)
+    spaced = np.linspace(0, len(frame) - 1, min(len(frame), DEPENDENCE_ROWS)).astype(int)
     frame = frame.iloc[spaced].reset_index(drop=True)
 
     def mean(values: tuple[Any, ...]) -> float:

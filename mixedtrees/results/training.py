@@ -1,4 +1,4 @@
-"""A fit together with the rows it came from."""
+"""A fit together with the rows it came from, and the figures that need those rows."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,17 +7,18 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from mixedtrees._arrays import Floats, Ints
-from mixedtrees.covariance.likelihood import Likelihood
-from mixedtrees.covariance.projection import Projection
-from mixedtrees.covariance.satterthwaite import Satterthwaite
-from mixedtrees.covariance.tempering import WorkingEstimate
-from mixedtrees.fitted.predictor import Forecast, Predictor
-from mixedtrees.fitted.slopes import missing_slope_notes
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.fitted import Forecast, Predictor
 from mixedtrees.formula import Design, Encoder
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Likelihood
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.mixed.satterthwaite import Satterthwaite
+from mixedtrees.mixed.tempering import WorkingEstimate
+from mixedtrees.results.slopes import missing_slope_notes
 from mixedtrees.trees.criteria import Evaluation
-from mixedtrees.trees.growth import Path, fit_columns
-from mixedtrees.trees.problem import Problem
+from mixedtrees.trees.growth import Path
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,14 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
+    @property
+    def leaves_converged(self) -> bool:
+        predictors = [self.predictor, *([self.forecast.predictor] if self.forecast else [])]
+        return all(each.ensemble.converged for each in predictors if each.ensemble)
 
-class Source(Protocol):
+
+class Refittable(Protocol):
     """What a result needs of its model."""
-
-    _frame: pd.DataFrame
-    _design: Design
-    _encoder: Encoder
-    _problem: Problem
 
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
@@ -64,18 +65,18 @@ class Source(Protocol):
 class Training:
     """Works out `Statistics` on demand."""
 
-    model: Source
+    model: Refittable
+    frame: pd.DataFrame
+    design: Design
+    encoder: Encoder
+    problem: Problem
     outcome: Outcome
     reml: bool
 
     @property
-    def design(self) -> Design:
-        return self.model._design
-
-    @property
     def fitted_problem(self) -> Problem:
         """The rows behind the estimates: of an honest fit, only half."""
-        problem, rows = self.model._problem, self.outcome.rows
+        problem, rows = self.problem, self.outcome.rows
         return problem if rows is None else problem.take(rows)
 
     def likelihood(self, reml: bool) -> Likelihood:
@@ -94,7 +95,9 @@ class Training:
     def slope_notes(self) -> tuple[str, ...]:
         rows = self.outcome.rows
         design = self.design if rows is None else self.design.take(rows)
-        return tuple(missing_slope_notes(self.model._encoder, design, self.outcome.fit))
+        return tuple(
+            missing_slope_notes(self.encoder, design, self.fitted_problem, self.outcome.fit)
+        )
 
     @cached_property
     def criterion_path(self) -> Floats:
@@ -106,10 +109,11 @@ class Training:
             columns, after = path.columns(count), path.variances(count)
             if path.rules.tempered:
                 # A tempered search has no need of the mixed model's variances on its way.
-                fit = fit_columns(problem, columns, path.rules, after.params)
+                fit = fit_mixed(
+                    problem, columns, reml=self.reml, start=after.params, moments=path.rules.moments
+                )
             else:
-                likelihood = Likelihood(problem.structure, columns, problem.response, self.reml)
-                fit = Projection.of(likelihood, likelihood.at(after.params, after.scale))
+                fit = fit_mixed(problem, columns, reml=self.reml, at=after)
             values.append(Evaluation(path.rules.criterion, fit).value())
         return np.array(values)
 

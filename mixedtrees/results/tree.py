@@ -1,22 +1,36 @@
 """The result of fitting a single tree."""
 
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mixedtrees._options import check_count, check_seed, strict_keywords
-from mixedtrees._parallel import check_jobs
-from mixedtrees._progress import check_progress
+from mixedtrees._runtime import check_jobs, check_progress
+from mixedtrees.errors import UnavailableError
+from mixedtrees.fitted import Record
 from mixedtrees.formula import as_frame
-from mixedtrees.results.base import Results
+from mixedtrees.plots.tree import TreeDrawing, draw_path, draw_tree
 from mixedtrees.results.bootstrap import Stability, bootstrap
-from mixedtrees.results.rules import branch_text, cut_text, leaf_rules
-from mixedtrees.results.tree_plotting import TreePlots
+from mixedtrees.results.prediction import describe_target
+from mixedtrees.results.results import Results
+from mixedtrees.results.rules import branch_text, cut_text, leaf_rules, splits_of
+from mixedtrees.results.summary import (
+    CRITERION_NAMES,
+    ESTIMATED_TRACES,
+    LEAF_BASELINE,
+    LEVELS_SHOWN,
+    forecast_label,
+    forecast_notes,
+)
 from mixedtrees.trees.growth import Step
 from mixedtrees.trees.tree import Tree
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-class TreeResults(Results, TreePlots):
+
+class TreeResults(Results):
     """A fitted tree: `Results`, with its leaves and its growth."""
 
     @property
@@ -154,6 +168,87 @@ class TreeResults(Results, TreePlots):
         -------
         Stability
         """
-        model = self._training("bootstrap()").model
+        training = self._training("bootstrap()")
         settings = check_seed(random_state), check_jobs(n_jobs), check_progress(progress)
-        return bootstrap(self._record, model, check_count("n_boot", n_boot), *settings)
+        return bootstrap(
+            self._record, training.model, training.problem, check_count("n_boot", n_boot), *settings
+        )
+
+    @strict_keywords
+    def plot_tree(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
+        """Draw the tree: rules on the branches, and each leaf's estimate with its interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of the intervals.
+        ax : matplotlib.axes.Axes, optional
+            The type is scaled to fit these axes. By default, a new figure is sized to the tree.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        record = self._record
+        tree, features = record.predictor.tree, record.encoder.features
+        assert tree is not None
+        splits = splits_of(tree, features)
+        position, parents, rules = {0: 0}, [-1], ["all rows"]
+        for node, way in tree.walk():
+            if way:
+                parent, left = way[-1]
+                position[node] = len(parents)
+                parents.append(position[parent])
+                rules.append(branch_text(splits[parent], left, features, LEVELS_SHOWN))
+        table = self._coefficients.table(alpha).iloc[: tree.n_leaves]
+        leaves, response = table.assign(n=record.leaf_counts[:, 0]), record.encoder.response_name
+        drawing = TreeDrawing(parents, rules, leaves, str(response), 1 - alpha, _tree_note(record))
+        if record.forecast:
+            second = self._coefficients.forecast.table(alpha).iloc[: tree.n_leaves]
+            drawing = replace(drawing, second=(forecast_label(record), second))
+        return draw_tree(drawing, ax)
+
+    @strict_keywords
+    def plot_path(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the criterion after each step of `path`, and which steps were kept.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        record, values = self._record, self._statistics.criterion_path
+        if not len(values):
+            raise UnavailableError(
+                f"This {record.title} has no criterion path; a tree from retco() has one."
+            )
+        variables = [record.encoder.features[step.split.variable].name for step in record.steps]
+        target = describe_target(record.encoder, record.options["target"])
+        label = f"{CRITERION_NAMES[record.options['criterion']]} per row, for {target}"
+        return draw_path(values, variables, record.n_kept, label, _path_note(record), ax)
+
+
+def _tree_note(record: Record) -> str:
+    sentences = list(forecast_notes(record))[:1] if record.forecast else []
+    if record.searched:
+        sentences.append("Intervals ignore the search that chose the splits, so are too narrow.")
+    elif record.options.get("honest"):
+        sentences.append(
+            "Honest fit: one half of the data grew the tree; these figures are of the other."
+        )
+    if record.encoder.linear_names:
+        sentences.append(LEAF_BASELINE)
+    return " ".join(sentences)
+
+
+def _path_note(record: Record) -> str:
+    sentences = ["The criterion ignores the search, so it flatters larger trees."]
+    if record.options.get("honest"):
+        sentences.append("It is of the half of the data that grew the tree.")
+    if record.details.get("traces_estimated"):
+        sentences.append(ESTIMATED_TRACES)
+    return " ".join(sentences)

@@ -1,16 +1,139 @@
-"""The saved formula, and what the rest of a fit takes for granted about it."""
+"""What training learned of a formula, as JSON data; none of it is believed until it is checked.
 
-from collections.abc import Mapping
-from typing import Any
+Variables and grouping factors are listed once, and referred to by their position in the list.
+Columns are stored as the products they are, so reading needs no rule of coding or naming.
+"""
 
-from mixedtrees.formula import Encoder, TermInfo
-from mixedtrees.storage.contents import Contents, require, typed
+import ast
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar, get_args
+
+import numpy as np
+
+from mixedtrees.covariance.terms import KERNELS
+from mixedtrees.errors import ModelFileError
+from mixedtrees.formula.data import Kind
+from mixedtrees.formula.encoder import Encoder
+from mixedtrees.formula.expressions import Expression, ModuleName, TransformStates, stateful_calls
+from mixedtrees.formula.features import FeatureInfo
+from mixedtrees.formula.labels import label_index
+from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_LINEAR_COLUMNS, MAX_RANDOM_COLUMNS
+from mixedtrees.formula.matrices import Column, Part
+from mixedtrees.formula.random_terms import Grouping, TermInfo
+from mixedtrees.formula.safety import is_safe
+from mixedtrees.formula.scanner import parse_code
+from mixedtrees.formula.transforms import SCALINGS, TRANSFORMS
+from mixedtrees.formula.variables import Variable
+from mixedtrees.storage.file import Contents, DamageError, of_type, require, typed
+from mixedtrees.storage.json_values import dump_value, load_value
+
+STATE_VERSION = 1
+
+T = TypeVar("T")
+
+_MALFORMED = (
+    DamageError,
+    ArithmeticError,
+    AttributeError,
+    LookupError,
+    OSError,
+    RecursionError,
+    SyntaxError,
+    TypeError,
+    ValueError,
+)
+# Without these, a transform would silently learn afresh from the data it is asked to predict.
+_LEARNED_KEYS = {
+    **dict.fromkeys(SCALINGS, ("center", "scale")),
+    **dict.fromkeys(("bs", "cr", "cs", "cc"), ("knots", "lower_bound", "upper_bound")),
+}
+
+
+def write_state(encoder: Encoder) -> dict[str, Any]:
+    """The encoder as dicts, lists, text, booleans, None and finite numbers."""
+    variables = {each: number for number, each in enumerate(dict.fromkeys(encoder.variables()))}
+    groupings = list(dict.fromkeys(term.grouping for term in encoder.terms if term.grouping))
+    return {
+        "version": STATE_VERSION,
+        "formula": encoder.formula,
+        "columns": [dump_value(label) for label in encoder.columns],
+        "variables": [_write_variable(variable) for variable in variables],
+        "groupings": [
+            {
+                "variables": [variables[variable] for variable in grouping.variables],
+                "combinations": grouping.combinations.tolist() if grouping.variables[1:] else None,
+            }
+            for grouping in groupings
+        ],
+        "response": variables[encoder.response],
+        "offsets": [variables[offset] for offset in encoder.offsets],
+        "linear": [_write_column(column, variables) for column in encoder.linear],
+        "features": [
+            {
+                "variable": variables[feature.variable],
+                "has_missing": feature.has_missing,
+                "ordered": bool(feature.ordered),
+            }
+            for feature in encoder.features
+        ],
+        "terms": [
+            {
+                "name": term.name,
+                "text": term.text,
+                "grouping": groupings.index(term.grouping) if term.grouping else None,
+                "values": [_write_column(column, variables) for column in term.values],
+                "kernel": term.kernel,
+                "great_circle": term.great_circle,
+                "anisotropic": term.anisotropic,
+            }
+            for term in encoder.terms
+        ],
+        "weighted": encoder.weighted,
+        "weights_name": encoder.weights_name,
+        "notes": list(encoder.notes),
+        "n_dropped": encoder.n_dropped,
+    }
+
+
+def _write_variable(variable: Variable) -> dict[str, Any]:
+    expression, levels = variable.expression, variable.levels
+    return {
+        "text": expression.text,
+        "code": expression.code,
+        "columns": [dump_value(label) for label in expression.columns],
+        "reads": list(variable.reads),
+        # A module is named; anything else must be supplied again by whoever loads the file.
+        "context": {
+            name: value.name if isinstance(value, ModuleName) else None
+            for name, value in expression.context.items()
+        },
+        "transforms": [
+            {name: dump_value(value) for name, value in state.items()} for state in variable.states
+        ],
+        "kind": variable.kind,
+        "levels": None if levels is None else [dump_value(level) for level in levels.tolist()],
+        "suffixes": list(variable.suffixes),
+    }
+
+
+def _write_column(column: Column, variables: dict[Variable, int]) -> dict[str, Any]:
+    return {
+        "name": column.name,
+        "parts": [
+            {
+                "variable": variables[part.variable],
+                "position": part.position,
+                "contrast": None if part.contrast is None else list(part.contrast),
+            }
+            for part in column.parts
+        ],
+    }
 
 
 def read_encoder(contents: Contents, trusted: bool, context: Mapping[str, Any]) -> Encoder:
     state = typed(contents.fields, "formula", dict)
     _check_level_budget(state, sum(values.nbytes for values in contents.arrays.values()))
-    encoder = Encoder.from_state(state, trusted=trusted, context=context)
+    encoder = read_state(state, trusted=trusted, context=context)
     check_encoder(encoder)
     return encoder
 
@@ -48,3 +171,168 @@ def _check_level_budget(state: dict[str, Any], array_bytes: int) -> None:
                 needed += lengths[number]
     # A real grouping has a BLUP or a row of at least eight bytes to show for nearly every level.
     require(needed <= array_bytes + 8 * sum(lengths), "it lists too many grouping factors")
+
+
+def read_state(
+    state: Any, *, trusted: bool = False, context: Mapping[str, Any] | None = None
+) -> Encoder:
+    """The encoder in `state`. No expression is run here.
+
+    Unless it is `trusted`, each expression must be on the allow-list. `context` is where a trusted
+    one finds the user's own functions.
+    """
+    try:
+        version = of_type(state["version"], int)
+        if version > STATE_VERSION:
+            raise ModelFileError(
+                f"The saved formula has format {version}, but this mixedtrees reads up to "
+                f"{STATE_VERSION}. Upgrade mixedtrees."
+            )
+        return _read_encoder(state, trusted, context or {})
+    except ModelFileError:
+        raise
+    except _MALFORMED as error:
+        raise ModelFileError(
+            f"The saved formula is damaged ({type(error).__name__}: {error})."
+        ) from error
+
+
+def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Encoder:
+    variables = [_read_variable(each, trusted, context) for each in _list(state["variables"])]
+    groupings = [_read_grouping(each, variables) for each in _list(state["groupings"])]
+    response, *offsets = (_pick(variables, i) for i in [state["response"], *state["offsets"]])
+    features = tuple(
+        FeatureInfo(
+            _pick(variables, each["variable"]),
+            of_type(each["has_missing"], bool),
+            of_type(each["ordered"], bool),
+        )
+        for each in _list(state["features"])
+    )
+    numeric = all(each.levels is None and not each.suffixes for each in (response, *offsets))
+    require(numeric, "the response and offsets must be single columns of numbers")
+    require(not any(each.variable.suffixes for each in features), "a tree variable is a matrix")
+    require(len(state["linear"]) <= MAX_LINEAR_COLUMNS + 1, "too many linear columns")
+    return Encoder(
+        formula=of_type(state["formula"], str),
+        columns=tuple(map(load_value, _list(state["columns"]))),
+        response=response,
+        offsets=tuple(offsets),
+        linear=tuple(_read_column(each, variables) for each in _list(state["linear"])),
+        features=features,
+        terms=tuple(_read_term(each, variables, groupings) for each in _list(state["terms"])),
+        weighted=of_type(state["weighted"], bool),
+        weights_name=None if state["weights_name"] is None else of_type(state["weights_name"], str),
+        notes=tuple(of_type(note, str) for note in _list(state["notes"])),
+        n_dropped=of_type(state["n_dropped"], int),
+    )
+
+
+def _read_variable(data: Any, trusted: bool, context: Mapping[str, Any]) -> Variable:
+    text, code = of_type(data["text"], str), of_type(data["code"], str)
+    columns = tuple(map(load_value, _list(data["columns"])))
+    reads, kind = tuple(_list(data["reads"])), data["kind"]
+    require(0 < len(set(columns)) == len(reads) == len(columns), f"the columns of {text}")
+    require({kind, *reads} <= set(get_args(Kind)), f"the kinds of {text}")
+    if not trusted and (of_type(data["context"], dict) or not is_safe(code, reads)):
+        raise ModelFileError(
+            f"The saved formula computes {text} as {code[:200]!r}, which goes beyond the built-in "
+            "transforms, and loading it could run any code. If you trust the file's source, "
+            "load it with trusted=True."
+        )
+    expression = Expression(text, code, columns, _read_context(data["context"], context))
+    levels = None
+    if data["levels"] is not None:
+        levels = label_index([load_value(level) for level in _list(data["levels"])])
+        require(len(set(levels)) == len(levels) and not levels.hasnans, f"the levels of {text}")
+    suffixes = tuple(of_type(suffix, str) for suffix in _list(data["suffixes"]))
+    require((kind == "label") == (levels is not None), f"the levels of {text}")
+    require(not suffixes or kind == "number", f"the columns of {text}")
+    states = _read_transforms(data["transforms"], expression)
+    return Variable(expression, reads, kind, states, levels, suffixes)
+
+
+def _read_context(saved: Any, context: Mapping[str, Any]) -> dict[str, Any]:
+    names: dict[str, Any] = {}
+    for name, module in of_type(saved, dict).items():
+        if module is not None:
+            names[name] = ModuleName(of_type(module, str))
+        elif name in context:
+            names[name] = context[name]
+        else:
+            raise ModelFileError(
+                f"The saved formula uses {name!r} from the code that fitted it. "
+                f"Define or import {name} before loading the model."
+            )
+    return names
+
+
+def _read_transforms(saved: Any, expression: Expression) -> TransformStates:
+    states = [{key: load_value(value) for key, value in each.items()} for each in _list(saved)]
+    calls = stateful_calls(parse_code(expression.code), {**TRANSFORMS, **expression.context})
+    for call, state in zip(calls, states, strict=True):
+        name = ast.unparse(call.func)
+        learned = [state[key] for key in _LEARNED_KEYS.get(name, ())]
+        if name in SCALINGS:
+            require(all(np.ndim(value) == 0 for value in learned), f"the state of {name}()")
+        elif learned:
+            knots = np.array(learned[0], dtype=np.float64)
+            require(knots.ndim == 1 and len(knots) <= 2 * MAX_BASIS_COLUMNS, "spline knots")
+    return states
+
+
+def _read_grouping(data: Any, variables: list[Variable]) -> Grouping:
+    members = tuple(_pick(variables, number) for number in _list(data["variables"]))
+    counts = np.array([0 if each.levels is None else len(each.levels) for each in members])
+    require(len(members) > 0 and counts.all(), "a grouping factor has no levels")
+    if len(members) == 1:
+        return Grouping(members, np.arange(counts[0])[None, :])
+    codes = np.array([[of_type(code, int) for code in row] for row in data["combinations"]])
+    require(codes.ndim == 2 and len(codes) == len(members) and codes.size > 0, "group codes")
+    require(((codes >= 0) & (codes < counts[:, None])).all(), "group codes are out of range")
+    require(np.unique(codes, axis=1).shape == codes.shape, "group codes repeat")
+    return Grouping(members, codes.astype(np.int64))
+
+
+def _read_column(data: Any, variables: list[Variable]) -> Column:
+    parts = tuple(_read_part(each, variables) for each in _list(data["parts"]))
+    return Column(of_type(data["name"], str), parts)
+
+
+def _read_part(data: Any, variables: list[Variable]) -> Part:
+    variable = _pick(variables, data["variable"])
+    width = len(variable.suffixes if variable.levels is None else variable.levels)
+    if data["contrast"] is not None:
+        contrast = tuple(map(float, _list(data["contrast"])))
+        is_sound = len(contrast) == width and np.isfinite(contrast).all()
+        require(variable.levels is not None and is_sound, "a contrast does not fit its levels")
+        return Part(variable, contrast=contrast)
+    if variable.levels is None and not width:
+        return Part(variable)
+    return Part(variable, _pick(range(width), data["position"]))
+
+
+def _read_term(data: Any, variables: list[Variable], groupings: list[Grouping]) -> TermInfo:
+    term = TermInfo(
+        name=of_type(data["name"], str),
+        text=of_type(data["text"], str),
+        grouping=None if data["grouping"] is None else _pick(groupings, data["grouping"]),
+        values=tuple(_read_column(each, variables) for each in _list(data["values"])),
+        kernel=data["kernel"],
+        great_circle=of_type(data["great_circle"], bool),
+        anisotropic=of_type(data["anisotropic"], bool),
+    )
+    require(term.kernel in (None, "ar1", *KERNELS), "unknown kernel")
+    require(term.is_kernel or term.grouping is not None, "a random effect has no factor")
+    require(0 < len(term.values) <= MAX_RANDOM_COLUMNS, "the columns of a random term")
+    require(not term.great_circle or len(term.values) == 2, "great-circle coordinates")
+    return term
+
+
+def _list(value: Any) -> list[Any]:
+    return of_type(value, list)
+
+
+def _pick(items: Sequence[T], position: Any) -> T:
+    require(of_type(position, int) >= 0, "a position is negative")
+    return items[int(position)]

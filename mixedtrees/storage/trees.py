@@ -1,17 +1,74 @@
-"""Trees, laid end to end and checked all at once. The compiled descent checks no bounds."""
+"""Trees and growth paths, laid end to end and checked at once: descent checks no bounds."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from mixedtrees._arrays import Bools, Ints
+from mixedtrees._typing import Bools, Ints
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.formula import FeatureInfo
-from mixedtrees.storage.contents import Contents, require
-from mixedtrees.storage.splits import read_splits, side_counts, write_splits
-from mixedtrees.trees.tree import NODE, Tree
+from mixedtrees.storage.file import Contents, require
+from mixedtrees.trees.growth import Step
+from mixedtrees.trees.tree import ABSENT, NODE, Split, Tree
+
+# Beyond this many days, a date or a duration overflows when it is printed.
+_MOST_DAYS = 1e11
+_FIGURES = ("threshold", "margin", "gain")
+_FLAGS = ("missing_left", "saw_missing")
 
 _MOST_LEAVES = 2**30
+
+
+def level_counts(features: Sequence[FeatureInfo]) -> Ints:
+    """The levels of each variable that can be split into subsets; zero for the others."""
+    counts = [len(info.levels) if info.kind == "categorical" else 0 for info in features]
+    return np.array(counts, dtype=np.int64)
+
+
+def side_counts(splits: np.ndarray, features: Sequence[FeatureInfo]) -> Ints:
+    """How many entries of `sides` each split has."""
+    return level_counts(features)[splits["variable"]] * (splits["first_side"] >= 0)
+
+
+def write_splits(
+    contents: Contents, part: str, splits: np.ndarray, sides: Ints, features: Sequence[FeatureInfo]
+) -> None:
+    """`splits` are NODE records whose ``first_side`` points into `sides`, in any order."""
+    contents.put(f"{part}/variable", splits["variable"], "int32")
+    for name in _FIGURES:
+        contents.put(f"{part}/{name}", splits[name])
+    for name in _FLAGS:
+        contents.put(f"{part}/{name}", splits[name], "int8")
+    contents.put(f"{part}/by_level", splits["first_side"] >= 0, "int8")
+    counts = side_counts(splits, features)
+    shifts = np.repeat(splits["first_side"] - (np.cumsum(counts) - counts), counts)
+    contents.put(f"{part}/sides", sides[shifts + np.arange(len(shifts))], "int8")
+
+
+def read_splits(
+    contents: Contents, part: str, n_splits: int, features: Sequence[FeatureInfo]
+) -> tuple[np.ndarray, Ints]:
+    """NODE records without their children, and the sides that they point into, in order."""
+    shape = (n_splits,)
+    variable = contents.integers(f"{part}/variable", "int32", shape, most=len(features) - 1)
+    splits = np.zeros(shape, dtype=NODE)
+    splits["variable"] = variable
+    for name in _FIGURES:
+        splits[name] = contents.figures(f"{part}/{name}", shape)
+    for name in _FLAGS:
+        splits[name] = contents.integers(f"{part}/{name}", "int8", shape, most=1)
+    by_level = contents.integers(f"{part}/by_level", "int8", shape, most=1).astype(bool)
+    counts = level_counts(features)[variable] * by_level
+    require(counts[by_level].all(), f"{part!r} splits a variable by levels that it does not have")
+    splits["first_side"] = np.where(by_level, np.cumsum(counts) - counts, -1)
+    sides = contents.integers(f"{part}/sides", "int8", (int(counts.sum()),), most=ABSENT)
+
+    size = np.abs(splits["threshold"])
+    require(not np.isnan(size[~by_level]).any(), f"{part!r} has a split with no threshold")
+    in_days = np.array([info.kind in ("datetime", "timedelta") for info in features], dtype=bool)
+    too_far = in_days[variable] & np.isfinite(size) & (size > _MOST_DAYS)
+    require(not too_far.any(), f"{part!r} has a date out of range")
+    return splits, sides.astype(np.int8)
 
 
 def write_trees(
@@ -89,3 +146,50 @@ def _starts(sizes: Ints) -> Ints:
 
 def _cut(values: np.ndarray, sizes: Ints) -> tuple[np.ndarray, ...]:
     return tuple(np.split(values, np.cumsum(sizes))[:-1])
+
+
+def write_steps(
+    contents: Contents, steps: Sequence[Step], features: Sequence[FeatureInfo], n_params: int
+) -> None:
+    splits = np.zeros(len(steps), dtype=NODE)
+    for name in ("variable", "threshold", "margin", "missing_left", "saw_missing"):
+        splits[name] = [getattr(step.split, name) for step in steps]
+    splits["gain"] = [step.gain for step in steps]
+    sides = [() if step.split.sides is None else step.split.sides for step in steps]
+    counts = np.array([len(own) for own in sides], dtype=np.int64)
+    splits["first_side"] = np.where(counts > 0, np.cumsum(counts) - counts, -1)
+    write_splits(contents, "path", splits, np.concatenate([(), *sides]), features)
+    contents.put("path/node", [step.node for step in steps], "int64")
+    contents.put("path/depth", [step.depth for step in steps], "int64")
+    contents.put("path/n_rows", [step.n_rows for step in steps], "int64")
+    contents.put("path/charge", [step.charge for step in steps])
+    contents.put("path/params", np.reshape([step.params for step in steps], (len(steps), n_params)))
+    contents.put("path/scale", [step.scale for step in steps])
+
+
+def read_steps(
+    contents: Contents, features: Sequence[FeatureInfo], n_params: int
+) -> tuple[Step, ...]:
+    node = contents.integers("path/node", "int64", (None,))
+    depth = contents.integers("path/depth", "int64", node.shape)
+    n_rows = contents.integers("path/n_rows", "int64", node.shape)
+    charge = contents.figures("path/charge", node.shape)
+    params = contents.floats("path/params", (len(node), n_params))
+    scale = contents.floats("path/scale", node.shape, least=0)
+    records, sides = read_splits(contents, "path", len(node), features)
+    # Unlinked as they are, the records can still be read one by one as a tree's nodes.
+    unlinked, n_levels = Tree(records, sides), level_counts(features)
+    splits: list[Split] = [unlinked.split_at(s, n_levels) for s in range(len(node))]
+    return tuple(
+        Step(
+            node=int(node[s]),
+            depth=int(depth[s]),
+            n_rows=int(n_rows[s]),
+            split=split,
+            gain=float(records["gain"][s]),
+            charge=float(charge[s]),
+            params=params[s],
+            scale=float(scale[s]),
+        )
+        for s, split in enumerate(splits)
+    )

@@ -8,21 +8,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
+from mixedtrees._rank import independent_columns
+from mixedtrees._tuning import FULL_LEVERAGE, MOST_PROBE_ENTRIES, RANDOM_PROBES
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.layout import chunks, positions_within
-from mixedtrees.covariance.projection import Projection
 from mixedtrees.covariance.structure import Structure
-from mixedtrees.trees.folds import independent_units
+from mixedtrees.errors import DataError
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.trees.holdout import independent_units
 
 CRITERIA = ("aic", "cp", "cvc", "sse", "cv")
-# A row whose P_ii is below this share of W_ii cannot be predicted when it is left out.
-FULL_LEVERAGE = 1e-8
-# Exact traces under a partly shared target cost rows times largest block; past this, estimate.
-_MOST_PROBE_ENTRIES = 50_000_000
-_RANDOM_PROBES = 64
 
 
 @dataclass(frozen=True)
@@ -52,9 +51,15 @@ class Criterion:
         if not self.shared or self.shared == structure.names or not self.corrected:
             return True
         return (
-            structure.n_rows * np.bincount(independent_units(structure)).max()
-            <= _MOST_PROBE_ENTRIES
+            structure.n_rows * np.bincount(independent_units(structure)).max() <= MOST_PROBE_ENTRIES
         )
+
+
+class _Sandwiches(NamedTuple):
+    """The diagonal of DW, and tr(D - DWD)."""
+
+    diagonal: Floats
+    trace: float
 
 
 @dataclass(frozen=True)
@@ -88,12 +93,16 @@ class Evaluation:
     @cached_property
     def leverage(self) -> Floats:
         """The diagonal of H."""
-        return 1 - self._sandwiches[0] + np.einsum("ij,ij->i", self._spread_basis, self.fit.basis)
+        return (
+            1
+            - self._sandwiches.diagonal
+            + np.einsum("ij,ij->i", self._spread_basis, self.fit.basis)
+        )
 
     @cached_property
     def pivots(self) -> Floats:
         """The diagonal of P; infinite for a row that cannot be left out, which is then kept in."""
-        limit = FULL_LEVERAGE * self.fit.covariance.precision_diagonal
+        limit = FULL_LEVERAGE * self.fit.covariance.factor.diagonal
         return np.where(self.fit.diagonal > limit, self.fit.diagonal, np.inf)
 
     def value(self) -> float:
@@ -131,25 +140,24 @@ class Evaluation:
     @property
     def _trace(self) -> float:
         """tr(HD)."""
-        return self._sandwiches[1] + float(np.einsum("ij,ij->", *[self._spread_basis] * 2))
+        return self._sandwiches.trace + float(np.einsum("ij,ij->", *[self._spread_basis] * 2))
 
     @cached_property
-    def _sandwiches(self) -> tuple[Floats, float]:
-        """The diagonal of DW, and tr(D - DWD)."""
+    def _sandwiches(self) -> _Sandwiches:
         covariance = self.fit.covariance
         noise = 1 / covariance.structure.weights
         if not self.criterion.shared:
-            return np.ones(len(noise)), 0.0
+            return _Sandwiches(np.ones(len(noise)), 0.0)
         if not self._new_terms:
-            diagonal = covariance.precision_diagonal * noise
-            return diagonal, float(noise @ (1 - diagonal))
+            diagonal = covariance.factor.diagonal * noise
+            return _Sandwiches(diagonal, float(noise @ (1 - diagonal)))
         diagonal, trace = np.zeros(len(noise)), 0.0
         for probes in identity_probes(covariance.structure):
             spread = self.unshared(probes)
             solved = covariance.factor.solve(spread)
             diagonal += np.einsum("ij,ij->i", probes, solved)
             trace += np.einsum("ij,ij->", spread, probes - solved)
-        return diagonal, float(trace)
+        return _Sandwiches(diagonal, float(trace))
 
 
 def identity_probes(structure: Structure) -> Iterator[Floats]:
@@ -157,10 +165,56 @@ def identity_probes(structure: Structure) -> Iterator[Floats]:
     n = structure.n_rows
     place = positions_within(independent_units(structure))
     width = int(place.max()) + 1
-    if n * width <= _MOST_PROBE_ENTRIES:
+    if n * width <= MOST_PROBE_ENTRIES:
         for part in chunks(width, n):
             yield (place[:, None] == np.arange(part.start, part.stop)).astype(float)
         return
     rng = np.random.default_rng(0)
-    for part in chunks(_RANDOM_PROBES, n):
-        yield rng.choice([-1.0, 1.0], (n, part.stop - part.start)) / math.sqrt(_RANDOM_PROBES)
+    for part in chunks(RANDOM_PROBES, n):
+        yield rng.choice([-1.0, 1.0], (n, part.stop - part.start)) / math.sqrt(RANDOM_PROBES)
+
+
+def kfold_error(evaluation: Evaluation, fold: Ints) -> float:
+    """Mean squared error over the folds, with the correction 2 tr(H_cv D) / n if it applies."""
+    matrix = evaluation.fit.columns.matrix()
+    squares = trace = 0.0
+    for number in np.unique(fold):
+        errors, overlap = _one_fold(evaluation, matrix, fold == number)
+        squares += float(errors @ errors)
+        trace += overlap
+    return float(squares + evaluation.penalty * trace) / len(fold)
+
+
+def _one_fold(evaluation: Evaluation, matrix: Floats, held: np.ndarray) -> tuple[Floats, float]:
+    """The held-out rows' errors, and their share of tr(H_cv D)."""
+    fit, shared = evaluation.fit, evaluation.criterion.shared
+    covariance = fit.covariance
+    training = covariance.structure.take(np.flatnonzero(~held)).at(covariance.params).factor
+
+    def solve(full: Floats) -> Floats:
+        out = np.zeros(full.shape)
+        out[~held] = training.solve(full[~held])
+        return out
+
+    solved = solve(matrix)
+    gram = matrix.T @ solved
+    if not independent_columns(matrix[~held]).all():
+        raise DataError(
+            "A fold holds all the rows of a leaf or of a linear term, which then cannot be "
+            "estimated. Use more folds, another random_state, or folds=None for leave-one-out."
+        )
+    residual = fit.marginal_residual[:, None]
+    residual = residual - matrix @ np.linalg.solve(gram, solved.T @ residual)
+    errors = residual - covariance.multiply_terms(solve(residual), shared)
+    if not evaluation.criterion.corrected:
+        return errors[held, 0], 0.0
+
+    unexplained = (matrix - covariance.multiply_terms(solved, shared)) * held[:, None]
+    trace = np.trace(np.linalg.solve(gram, solved.T @ evaluation.unshared(unexplained)))
+    if shared and shared != covariance.structure.names:
+        rows = np.flatnonzero(held)
+        for part in chunks(len(rows), len(held)):
+            units = (np.arange(len(held))[:, None] == rows[part]).astype(float)
+            spread = solve(evaluation.unshared(units))
+            trace += np.sum(covariance.multiply_terms(units, shared) * spread)
+    return errors[held, 0], float(trace)

@@ -6,19 +6,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixedtrees._arrays import Floats, Ints
+from mixedtrees._tuning import (
+    EXACT_ROWS,
+    LARGE_REFIT_TOLERANCE,
+    LEVEL,
+    NO_GAIN,
+    REFIT_TOLERANCE,
+    SECOND_CHANCE,
+)
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Estimate, Likelihood
-from mixedtrees.covariance.moments import estimate_by_moments
-from mixedtrees.covariance.projection import Projection
-from mixedtrees.covariance.tempering import contrast_variance, working_fit
-from mixedtrees.trees.charge import LEVEL, SECOND_CHANCE
+from mixedtrees.mixed.fitting import fit_mixed, variances_of
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Estimate, Variances
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.mixed.tempering import contrast_variance, working_fit
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.folds import finest_groups
+from mixedtrees.trees.holdout import finest_groups
 from mixedtrees.trees.leaf import Leaf, Quorum
-from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.search import EXACT_ROWS, Cut, best_cut, bounds_for
-from mixedtrees.trees.tolerances import NO_GAIN
+from mixedtrees.trees.search import Cut, best_cut, bounds_for
 from mixedtrees.trees.tree import Split, Tree
 
 
@@ -39,7 +45,7 @@ class Rules:
     min_groups : int
         The fewest groups in a leaf; see `finest_groups`.
     tempered : frozenset of str
-        The random terms whose variances are capped; see `mixedtrees.covariance.tempering`.
+        The random terms whose variances are capped; see `mixedtrees.mixed.tempering`.
     """
 
     criterion: Criterion
@@ -104,21 +110,6 @@ def tree_of(steps: Sequence[Step]) -> Tree:
     return Tree.from_splits([(step.node, step.split, step.gain) for step in steps])
 
 
-def fit_columns(
-    problem: Problem,
-    columns: Columns,
-    rules: Rules,
-    start: Floats | None = None,
-    tolerance: float = 1e-4,
-    on_evaluation: Callable[[], object] | None = None,
-) -> Projection:
-    """Estimate the variances and the coefficients for one design."""
-    likelihood = Likelihood(problem.structure, columns, problem.response, rules.reml, on_evaluation)
-    if rules.moments:
-        return Projection.of(likelihood, estimate_by_moments(likelihood))
-    return Projection.of(likelihood, likelihood.maximise(start, tolerance))
-
-
 @dataclass(frozen=True)
 class Path:
     """A tree's growth, of which any first steps make a tree.
@@ -145,8 +136,11 @@ class Path:
         leaf = self.tree(n_steps).apply(self.problem.features)
         return Columns(leaf, n_steps + 1, self.problem.linear)
 
-    def variances(self, n_steps: int) -> Estimate | Step:
-        return self.steps[n_steps - 1] if n_steps else self.root
+    def variances(self, n_steps: int) -> Variances:
+        if not n_steps:
+            return self.root
+        step = self.steps[n_steps - 1]
+        return Variances(step.params, step.scale, converged=True)
 
     def values(self, n_steps: int, shrinkage: float = 0.0) -> Floats:
         """The coefficients of `columns`.
@@ -189,8 +183,7 @@ class Grower:
     ) -> None:
         self._problem, self._rules, self._rng = problem, rules, rng
         self._on_evaluation = on_evaluation
-        # On large data a split moves the variances little, and one Newton step follows them.
-        self._tolerance = 1e-3 if problem.n_rows <= EXACT_ROWS else 0.05
+        self._tolerance = REFIT_TOLERANCE if problem.n_rows <= EXACT_ROWS else LARGE_REFIT_TOLERANCE
         self.fit = self._fit(Columns.with_intercept(problem.linear), start)
         self.variances = self.fit.estimate
         self._quorum = None
@@ -244,7 +237,7 @@ class Grower:
         labels, n_leaves = parted.columns.leaf.copy(), parted.columns.n_leaves
         split, children = self._rules.part(cut, labels, n_leaves)
         self._open = [other for other in self._open if other is not leaf] + self._opened(children)
-        self._adopt(Columns(labels, n_leaves + 1, parted.columns.dense))
+        self._adopt(parted.columns.with_leaves(labels, n_leaves + 1))
         gain, after = cut.gain, self.variances
         if self._rules.tempered:
             gain = _tempered_gain(parted, children[1].rows, before, after)
@@ -257,10 +250,15 @@ class Grower:
             self.variances = self.fit.estimate
             return
         structure, start = self._problem.structure, self.variances.params
-        fit = working_fit(structure, columns, self._problem.response, start, self._rules.tempered)
+        fit = working_fit(self._problem, columns, start, self._rules.tempered)
         # The mixed model's own variances would also hold what GLS leaves fail to explain.
-        rest = Likelihood.of_residual(structure, fit.marginal_residual, self._rules.reml)
-        self.variances = rest.maximise(start, self._tolerance)
+        self.variances = variances_of(
+            structure,
+            fit.marginal_residual,
+            reml=self._rules.reml,
+            start=start,
+            tolerance=self._tolerance,
+        )
         self.fit = replace(fit, estimate=replace(fit.estimate, scale=self.variances.scale))
         if self._on_evaluation:
             self._on_evaluation()
@@ -269,8 +267,14 @@ class Grower:
         return self._fit(columns, self.variances.params)
 
     def _fit(self, columns: Columns, start: Floats | None) -> Projection:
-        return fit_columns(
-            self._problem, columns, self._rules, start, self._tolerance, self._on_evaluation
+        return fit_mixed(
+            self._problem,
+            columns,
+            reml=self._rules.reml,
+            start=start,
+            tolerance=self._tolerance,
+            moments=self._rules.moments,
+            on_evaluation=self._on_evaluation,
         )
 
 

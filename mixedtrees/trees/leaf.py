@@ -1,15 +1,21 @@
-"""A leaf during growth: its rows, kept sorted by every variable."""
+"""A leaf during growth: its rows, kept sorted by every variable, and what a scan says of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from mixedtrees._arrays import Bools, Floats, Ints
 from mixedtrees._jit import compiled
-from mixedtrees.trees.features import Features
-from mixedtrees.trees.tolerances import TIE
+from mixedtrees._tuning import TIE
+from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.mixed.problem import Features
+
+# The columns of a table of scores: the best cut's change of n times the criterion (for AIC, also
+# times the residual variance), its (u'Py)² / u'Pu and its position; the number of cuts tried; and,
+# from the walk alone, the least ratio of u'Pu to the squared length of the centred u.
+CHANGE, GAIN, POSITION, TRIED, FLOOR = range(5)
 
 
 class Sequences(NamedTuple):
@@ -90,7 +96,15 @@ class Leaf:
         sequences: list[Sequences | None] = [None, None]
         if ranked:
             one, other = (_empty(self.ranked.variable, len(rows)) for rows in parts)
-            _partition(*self.ranked[1:], side, *one[1:], *other[1:])
+            _partition(
+                self.ranked.order,
+                self.ranked.breaks,
+                side,
+                one.order,
+                one.breaks,
+                other.order,
+                other.breaks,
+            )
             sequences = [one, other]
         return [
             type(self)(first_node + i, place, self.depth + 1, parts[i], self.features, sequences[i])
@@ -220,3 +234,12 @@ def _partition(
         for k in range(n_left, n):
             right_order[s, k - n_left] = moved[k] - n_left
             right_breaks[s, k - n_left] = k + 1 < n and rank[k + 1] != rank[k]
+
+
+Scan: TypeAlias = Callable[[Leaf, Sequences], Floats]
+
+
+def blank_scores(sequences: Sequences) -> Floats:
+    scores = np.zeros((len(sequences.variable), 5))
+    scores[:, CHANGE] = np.inf
+    return scores

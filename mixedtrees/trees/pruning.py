@@ -6,21 +6,16 @@ from itertools import product
 
 import numpy as np
 
-from mixedtrees._arrays import Floats
-from mixedtrees.covariance import tempering
-from mixedtrees.covariance.posterior import predict_terms
-from mixedtrees.trees.charge import SPLIT_PRICE
-from mixedtrees.trees.folds import assign_folds
-from mixedtrees.trees.growth import Grower, Path, Rules, Step
+from mixedtrees._tuning import CHARGE_SHARES, CV_FOLDS, SHRINKAGES, SPLIT_PRICE, TIE
+from mixedtrees._typing import Floats
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.errors import DataError
+from mixedtrees.mixed import tempering
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.trees.growth import Grower, Path, Rules, Step, tree_of
+from mixedtrees.trees.holdout import assign_folds, held_out_errors, parted
 from mixedtrees.trees.leaf import Leaf
-from mixedtrees.trees.problem import Problem
-from mixedtrees.trees.tolerances import TIE
-
-CV_FOLDS = 5
-# What prune="predict" chooses among: the share of its charge that a step must repay, and the
-# shrinkage of `Path.values`.
-_CHARGE_SHARES = (1.0, 0.5, 0.35, 0.2)
-_SHRINKAGES = (0.1, 0.25, 0.5, 1.0)
+from mixedtrees.trees.tree import Tree
 
 Tick = Callable[[], object] | None
 
@@ -42,13 +37,9 @@ def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -
     fits = []
     for path in plain, tempered:
         kept = prune_by_charge(path.steps)
-        last, capped = path.variances(kept), path.rules.tempered
-        columns = path.columns(kept)
-        fits.append(
-            tempering.working_fit(structure, columns, problem.response, last.params, capped)
-        )
-    # Both are judged at the variances that the tempered tree leaves, which no bias of GLS inflates.
-    truth = replace(plain.root, params=last.params, scale=last.scale)
+        # Both are judged at the tempered tree's variances, which no bias of GLS inflates.
+        truth, columns = path.variances(kept), path.columns(kept)
+        fits.append(tempering.working_fit(problem, columns, truth.params, path.rules.tempered))
     errors = [tempering.estimated_error(fit, truth, shared, SPLIT_PRICE) for fit in fits]
     # Having a second tree to choose is one more search, and costs as much as a split.
     luck = tempering.variance_along(
@@ -84,13 +75,29 @@ def prune_to_predict(
     """
     if not path.steps:
         return 0, 0.0
-    choices = list(product(_CHARGE_SHARES, _SHRINKAGES if shrink else [0.0]))
+    choices = list(product(CHARGE_SHARES, SHRINKAGES if shrink else [0.0]))
     errors = np.zeros(len(choices))
     for fold in _folds(path, rng, tick):
         steps = fold.path.steps
         errors += [fold.error(prune_by_charge(steps, share), by) for share, by in choices]
     share, shrinkage = choices[np.argmax(errors <= errors.min() * (1 + TIE))]
     return prune_by_charge(path.steps, share), shrinkage
+
+
+def estimable_tree(steps: Sequence[Step], half: Problem) -> Tree:
+    """The tree without the leaves that `half` leaves empty or confounds with a linear term."""
+    for count in range(len(steps), -1, -1):
+        tree = tree_of(steps[:count])
+        vacant = np.bincount(tree.apply(half.features), minlength=tree.n_leaves) == 0
+        tree = tree.without(vacant, half.features.n_levels)
+        columns = Columns(tree.apply(half.features), tree.n_leaves, half.linear)
+        has_room = columns.width + half.structure.n_params < half.n_rows
+        if has_room and columns.has_full_rank():
+            return tree
+    raise DataError(
+        "The half of the data kept for estimation cannot estimate every linear term: it has too "
+        "few rows, or lacks a rare level. Pool rare levels, or use honest=False."
+    )
 
 
 @dataclass(frozen=True)
@@ -109,19 +116,17 @@ class _Fold:
             fixed = values[tree.apply(rows.features)] + rows.linear @ values[tree.n_leaves :]
             return rows.response - fixed
 
-        errors, structure = residual(self.test), self.test.structure
-        if shared := path.rules.criterion.shared:
-            covariance = path.problem.structure.at(path.variances(n_steps).params)
-            dual = covariance.solve(residual(path.problem))
-            errors -= predict_terms(covariance, dual, structure, shared)
-        return float(structure.weights @ errors**2)
+        training, test, shared = path.problem, self.test, path.rules.criterion.shared
+        covariance = training.structure.at(path.variances(n_steps).params)
+        errors = held_out_errors(
+            covariance, residual(training), test.structure, residual(test), shared
+        )
+        return float(test.structure.weights @ errors**2)
 
 
 def _folds(path: Path, rng: np.random.Generator, tick: Tick) -> Iterator[_Fold]:
     problem, rules = path.problem, replace(path.rules, max_leaves=len(path.steps) + 1)
     fold = assign_folds(problem, rules.criterion.shared, CV_FOLDS, rng)
     for number in np.unique(fold):
-        training, test = (problem.take(np.flatnonzero(r)) for r in (fold != number, fold == number))
-        estimable = training.estimable_linear()
-        grower = Grower(training.with_linear(estimable), rules, on_evaluation=tick)
-        yield _Fold(grower.path(), test.with_linear(estimable))
+        training, test = parted(problem, fold == number)
+        yield _Fold(Grower(training, rules, on_evaluation=tick).path(), test)

@@ -1,31 +1,32 @@
-"""Find the best cut over all open leaves."""
+"""Find the best cut over all open leaves, and the gain that pure noise would have reached."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 
 import numpy as np
+from scipy import special
 
-from mixedtrees._arrays import Bools, Floats, Ints
+from mixedtrees._tuning import (
+    CONTENDERS,
+    EXACT_ROWS,
+    LEVEL,
+    MISJUDGED,
+    SHORTLIST_RANGE,
+    SHORTLIST_ROWS,
+    SPLIT_PRICE,
+    TIE,
+)
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Estimate
-from mixedtrees.covariance.projection import Projection
-from mixedtrees.covariance.tempering import contrast_variance
-from mixedtrees.trees.bounds import GainBounds
-from mixedtrees.trees.candidates import Candidates
-from mixedtrees.trees.charge import LEVEL, SPLIT_PRICE, search_charges
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.tempering import contrast_variance
 from mixedtrees.trees.criteria import Evaluation
-from mixedtrees.trees.exact import dense_scan
-from mixedtrees.trees.leaf import Leaf
-from mixedtrees.trees.refitting import refitting_scan
-from mixedtrees.trees.scores import CHANGE, GAIN, TRIED, Scan
-from mixedtrees.trees.shortlist import score_shortlist
-from mixedtrees.trees.tolerances import TIE
-from mixedtrees.trees.walk import walk_scan
-
-# Up to this many rows every cut is scored exactly, whatever the criterion and the structure.
-EXACT_ROWS = 2_000
-# A tempered search works out the true variances of at most this many of the best cuts.
-CONTENDERS = 12
+from mixedtrees.trees.dense_scan import CutScorer, dense_scan, refitting_scan
+from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan
+from mixedtrees.trees.running_scan import GainBounds, running_scan
 
 
 @dataclass(frozen=True)
@@ -41,20 +42,66 @@ class Cut:
     charge: float
 
 
+class Candidates:
+    """The best cut of each ordering that has any, listed by leaf and then by variable."""
+
+    def __init__(
+        self, fit: Projection, leaves: Sequence[Leaf], scan: Scan, bounds: GainBounds | None = None
+    ) -> None:
+        weights = fit.covariance.structure.weights
+        self._batches = [
+            (leaf, sequences) for leaf in leaves for sequences in leaf.sequences(fit.dual, weights)
+        ]
+        scores = np.vstack(
+            bounds.scores(self._batches, scan) if bounds else list(starmap(scan, self._batches))
+        )
+        variable = np.concatenate([sequences.variable for _, sequences in self._batches])
+        sizes = np.array([len(sequences.variable) for _, sequences in self._batches])
+        batch = np.repeat(np.arange(len(sizes)), sizes)
+        node = np.array([leaf.node for leaf, _ in self._batches])[batch]
+        listed = np.lexsort((variable, node))
+        listed = listed[scores[listed, TRIED] > 0]
+        self.scores: Floats = scores[listed]
+        self.variable: Ints = variable[listed]
+        self.by_subset = leaves[0].features.n_levels[self.variable] > 0
+        self._batch = batch[listed]
+        self._sequence = listed - (np.cumsum(sizes) - sizes)[self._batch]
+
+    def parts(self, index: int) -> tuple[Leaf, Ints, Ints]:
+        leaf, sequences = self._batches[self._batch[index]]
+        order, size = sequences.order[self._sequence[index]], int(self.scores[index, POSITION]) + 1
+        return leaf, order[:size], order[size:]
+
+    def try_spread_cuts(self, index: int, scorer: CutScorer, min_leaf: int, count: int) -> None:
+        """Score up to `count` evenly spread cuts of one ordering exactly, and keep any better."""
+        leaf, sequences = self._batches[self._batch[index]]
+        order, breaks = (
+            part[self._sequence[index]] for part in (sequences.order, sequences.breaks)
+        )
+        allowed = min_leaf - 1 + np.flatnonzero(breaks[min_leaf - 1 : len(order) - min_leaf])
+        middles = (np.arange(count) + 0.5) * len(allowed) / count
+        for position in allowed[np.unique(middles.astype(int))]:
+            change, gain = scorer(leaf, order[: position + 1])
+            if change < self.scores[index, CHANGE]:
+                self.scores[index, [CHANGE, GAIN, POSITION]] = change, gain, position
+
+
 def screens(evaluation: Evaluation) -> bool:
     """Whether the search at the current variances scores only a shortlist exactly."""
-    return not _walk_is_exact(evaluation) and len(evaluation.fit.response) > EXACT_ROWS
+    return not _runs_exactly(evaluation) and len(evaluation.fit.response) > EXACT_ROWS
 
 
 def bounds_for(evaluation: Evaluation) -> GainBounds | None:
     """A memory for the searches of one tree, if they are by gain and long enough to repay it."""
     large = len(evaluation.fit.response) > EXACT_ROWS
-    return GainBounds() if large and _walk_is_exact(evaluation) else None
+    return GainBounds() if large and _runs_exactly(evaluation) else None
 
 
-def _walk_is_exact(evaluation: Evaluation) -> bool:
+def _runs_exactly(evaluation: Evaluation) -> bool:
     fit = evaluation.fit
-    return fit.runs_exactly and evaluation.criterion.is_gain(fit.covariance.structure)
+    return fit.covariance.factor.scans_exactly and evaluation.criterion.is_gain(
+        fit.covariance.structure
+    )
 
 
 def best_cut(
@@ -97,8 +144,8 @@ def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: i
 
 
 def _scan_at_current_variances(evaluation: Evaluation, min_leaf: int) -> Scan:
-    linear_time = _walk_is_exact(evaluation) or screens(evaluation)
-    return (walk_scan if linear_time else dense_scan)(evaluation, min_leaf)
+    linear_time = _runs_exactly(evaluation) or screens(evaluation)
+    return (running_scan if linear_time else dense_scan)(evaluation, min_leaf)
 
 
 def _choose(
@@ -162,3 +209,73 @@ def _best_net_gain(
         if (net := gain - SPLIT_PRICE * by_chance) > highest + TIE * gain:
             best, highest = int(index), net
     return best
+
+
+def score_shortlist(evaluation: Evaluation, table: Candidates, min_leaf: int) -> None:
+    """Replace the most promising screened scores by exact ones, and strike out the rest."""
+    scorer, scores = CutScorer(evaluation), table.scores
+    screened, gains = scores[:, CHANGE].copy(), scores[:, GAIN].copy()
+    count = int(np.clip(SHORTLIST_ROWS / len(evaluation.fit.response), *SHORTLIST_RANGE))
+    waiting = np.isfinite(screened)
+    scores[:, CHANGE] = np.inf
+
+    def rescore(index: int) -> None:
+        scores[index, [CHANGE, GAIN]] = scorer(*table.parts(index)[:2])
+        waiting[index] = False
+
+    if not evaluation.fit.covariance.factor.scans_exactly:
+        # The screen leaves crossed factors out, so it underrates a variable that is nearly constant
+        # within them. One exact score for each variable shows by how much.
+        for variable in np.unique(table.variable[waiting]):
+            own = np.flatnonzero(waiting & (table.variable == variable))
+            first = int(own[np.argmin(screened[own])])
+            rescore(first)
+            ratio = scores[first, GAIN] / gains[first] if gains[first] > 0 else 1.0
+            if abs(scores[first, CHANGE] - screened[first]) > MISJUDGED * abs(screened[first]):
+                table.try_spread_cuts(first, scorer, min_leaf, count)
+            screened[own] -= (ratio - 1) * gains[own]
+    ranking = np.argsort(screened, kind="stable")
+    for index in ranking[waiting[ranking]][:count]:
+        rescore(index)
+
+
+def search_charges(tried: Floats, by_subset: Bools, level: float = LEVEL) -> tuple[Floats, float]:
+    """The charge for each scanned ordering, and the charge common to the threshold ones.
+
+    Parameters
+    ----------
+    tried : ndarray, shape (s,)
+        The number of cuts in each ordering, at least one.
+    by_subset : ndarray of bool, shape (s,)
+        Which orderings were made by sorting levels, and so stand for all their subsets.
+    level : float
+        The chance that any ordering's gain exceeds its charge, if all is noise.
+    """
+    share = level / len(tried)
+    thresholds = tried[~by_subset]
+    common = _threshold_charge(thresholds if len(thresholds) else np.ones(1), share)
+    charges = np.full(len(tried), common)
+    charges[by_subset] = _subset_charge(tried[by_subset], share)
+    return charges, common
+
+
+def _threshold_charge(tried: Floats, share: float) -> float:
+    """Hunter's bound: neighbouring cuts are so alike that k of them cost about √k, not k."""
+    budget = share * len(tried)
+    # The summed angles between the indicators of neighbouring, evenly spaced cuts, over π.
+    length = float(np.sum(np.sqrt(tried + 1) * (1 - 4 / math.pi * np.arcsin((tried + 1) ** -0.5))))
+    charge = float(special.chdtri(1, share))
+    for _ in range(20):
+        tail = len(tried) * special.chdtrc(1, charge) + max(length, 0.0) * math.exp(-charge / 2)
+        correction = 2 * math.log(tail / budget)
+        charge += correction
+        if abs(correction) < 1e-6:
+            break
+    return min(charge, float(special.chdtri(1, budget / tried.sum())))
+
+
+def _subset_charge(tried: Floats, share: float) -> Floats:
+    """Bonferroni over the subsets, or the gain of freeing every level if that is less."""
+    log_subsets = tried * math.log(2) + np.log1p(-(0.5**tried))
+    each = special.ndtri_exp(math.log(share / 2) - log_subsets) ** 2
+    return np.minimum(each, special.chdtri(tried, share))

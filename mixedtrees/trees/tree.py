@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from mixedtrees._arrays import Bools, Floats, Ints
 from mixedtrees._jit import compiled
-from mixedtrees.trees.features import Features
+from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.mixed.problem import Features
 
 RIGHT, LEFT, ABSENT = 0, 1, 2
 

@@ -9,10 +9,10 @@ from sklearn.tree import DecisionTreeRegressor
 
 import mixedtrees as mt
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Likelihood
-from mixedtrees.covariance.projection import Projection
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import GroupedTerm
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Likelihood
 from mixedtrees.trees import pruning
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
 from mixedtrees.trees.growth import Grower
@@ -54,7 +54,8 @@ def remembered_estimates(name, monkeypatch):
     maximise = Likelihood.maximise
 
     def remembered(likelihood, start=None, tolerance=1e-4):
-        key = name, likelihood.columns.leaf.tobytes(), tolerance
+        begins = None if start is None else start.tobytes()
+        key = name, likelihood.columns.leaf.tobytes(), begins, tolerance
         if key not in ESTIMATES:
             ESTIMATES[key] = maximise(likelihood, start, tolerance)
         return ESTIMATES[key]
@@ -178,7 +179,7 @@ def test_the_papers_first_example(leaf, correction):
     columns, response = Columns(np.array(leaf), 2, np.zeros((4, 0))), np.array([1.0, 3, 2, 7])
     likelihood = Likelihood(structure, columns, response, reml=True)
     params = effect.params_for_root(np.linalg.inv(effect.basis))
-    fit = Projection.of(likelihood, likelihood.at(params, scale=1.0))
+    fit = Projection(structure.at(params), columns, response, likelihood.at(params, scale=1.0))
     cvc, cv = (Evaluation(Criterion(name, frozenset()), fit).value() for name in ("cvc", "cv"))
     assert cvc - cv == pytest.approx(correction)
 

@@ -7,10 +7,10 @@ from simulated import covariates, tree_signal
 import mixedtrees as mt
 from mixedtrees.trees import criteria, search
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
-from mixedtrees.trees.exact import CutScorer, dense_scan
+from mixedtrees.trees.dense_scan import CutScorer, dense_scan
 from mixedtrees.trees.growth import Grower, Rules
-from mixedtrees.trees.scores import CHANGE, GAIN, POSITION, TRIED
-from mixedtrees.trees.walk import walk_scan
+from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED
+from mixedtrees.trees.running_scan import running_scan
 
 MIN_LEAF = 5
 
@@ -62,7 +62,7 @@ def test_the_walk_scores_every_ordering_exactly_on_large_data(terms, weights):
     formula = f"y ~ tree(x1 + x2 + x3 + kind) + {terms}"
     evaluation, leaves = grown(formula, data, Criterion("aic", frozenset()), 5, weights)
     assert not search.screens(evaluation)
-    fast, slow = walk_scan(evaluation, MIN_LEAF), dense_scan(evaluation, MIN_LEAF)
+    fast, slow = running_scan(evaluation, MIN_LEAF), dense_scan(evaluation, MIN_LEAF)
     for leaf, sequences in all_sequences(evaluation, leaves):
         walked, exact = fast(leaf, sequences), slow(leaf, sequences)
         np.testing.assert_array_equal(walked[:, [POSITION, TRIED]], exact[:, [POSITION, TRIED]])
@@ -131,7 +131,7 @@ def test_the_summary_says_when_the_search_was_screened(terms, options, screened)
 def test_estimated_traces_are_near_the_exact_ones_and_say_so(criterion, monkeypatch):
     result = mt.retco("y ~ tree(x1 + x2) + (1 | g) + (1 | c)", grouped_data(600, 40)).fit()
     exact = result.prediction_error(criterion, ["c"])
-    monkeypatch.setattr(criteria, "_MOST_PROBE_ENTRIES", 0)
+    monkeypatch.setattr(criteria, "MOST_PROBE_ENTRIES", 0)
     with pytest.warns(mt.ApproximationWarning, match="Monte Carlo"):
         estimated = result.prediction_error(criterion, ["c"])
     assert estimated == pytest.approx(exact, rel=0.02)

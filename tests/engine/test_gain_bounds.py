@@ -6,8 +6,8 @@ import pytest
 
 import mixedtrees as mt
 from mixedtrees.trees import growth, leaf
-from mixedtrees.trees.bounds import GainBounds
-from mixedtrees.trees.scores import GAIN
+from mixedtrees.trees.leaf import GAIN
+from mixedtrees.trees.running_scan import GainBounds
 
 
 def frame(seed, n=2400):

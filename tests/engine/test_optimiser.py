@@ -7,7 +7,7 @@ from simulated import SCENARIOS, scenario_twin
 
 import mixedtrees as mt
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.likelihood import Likelihood
+from mixedtrees.mixed.likelihood import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("error")
 

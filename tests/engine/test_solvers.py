@@ -10,11 +10,11 @@ from scipy import sparse
 from simulated import SCENARIOS, scenario_fit, scenario_twin
 
 import mixedtrees as mt
-from mixedtrees.covariance import blocks, layout, limits, nested
-from mixedtrees.covariance.blocks import BlockSolver
+from mixedtrees.covariance import blocks, layout, nested
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.crossed import CrossedSolver
-from mixedtrees.covariance.nested import NestedSolver
+from mixedtrees.covariance.solvers.blocks import BlockSolver
+from mixedtrees.covariance.solvers.crossed import CrossedSolver
+from mixedtrees.covariance.solvers.nested import NestedSolver
 
 
 def assert_close(actual, expected):
@@ -43,7 +43,7 @@ def test_solver_equals_dense_algebra(name, as_if_large, monkeypatch):
     assert_close(factor.logdet, logdet)
     assert_close(factor.solve(matrix), precision @ matrix)
     assert_close(covariance.solve(matrix[:, 0]), precision @ matrix[:, 0])
-    assert_close(covariance.precision_diagonal, np.diag(precision))
+    assert_close(covariance.factor.diagonal, np.diag(precision))
     for density in (0.02, 0.7):
         thin = rng.normal(size=(n, 9)) * (rng.uniform(size=(n, 9)) < density)
         assert_close(factor.quadratic(sparse.csc_array(thin)), np.diag(thin.T @ precision @ thin))
@@ -80,11 +80,11 @@ def test_the_scenarios_reach_every_solver(name, outer, inner):
 @pytest.mark.parametrize(
     ("term", "n_rows", "limit"),
     [
-        ("gp(x)", limits.MAX_BLOCK_ROWS + 1, limits.MAX_BLOCK_ROWS),
-        ("ar1(x)", limits.MAX_BLOCK_ROWS + 1, limits.MAX_BLOCK_ROWS),
-        ("gp(x | a) + ar1(x | b)", limits.MAX_BLOCK_ROWS + 2, limits.MAX_BLOCK_ROWS),
-        ("gp(x | region)", 85_000, limits.MAX_BLOCK_ENTRIES),
-        ("(1 | a) + (1 | b)", 2 * limits.MAX_CROSSED_EFFECTS + 4, limits.MAX_CROSSED_EFFECTS),
+        ("gp(x)", layout.MAX_BLOCK_ROWS + 1, layout.MAX_BLOCK_ROWS),
+        ("ar1(x)", layout.MAX_BLOCK_ROWS + 1, layout.MAX_BLOCK_ROWS),
+        ("gp(x | a) + ar1(x | b)", layout.MAX_BLOCK_ROWS + 2, layout.MAX_BLOCK_ROWS),
+        ("gp(x | region)", 85_000, layout.MAX_BLOCK_ENTRIES),
+        ("(1 | a) + (1 | b)", 2 * layout.MAX_CROSSED_EFFECTS + 4, layout.MAX_CROSSED_EFFECTS),
     ],
 )
 def test_a_job_past_a_limit_is_refused_before_its_memory_is_taken(term, n_rows, limit):

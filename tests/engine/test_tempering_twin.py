@@ -10,9 +10,10 @@ from dense_twin import Bar, Variances, cuts_of, gls_matrix, same_partition
 from simulated import SCENARIOS, SPLIT_VARIABLES
 
 import mixedtrees as mt
-from mixedtrees.covariance import tempering
-from mixedtrees.trees.charge import SPLIT_PRICE
-from mixedtrees.trees.growth import Grower, fit_columns
+from mixedtrees._tuning import CAP, SPLIT_PRICE
+from mixedtrees.mixed import tempering
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.trees.growth import Grower
 
 CASES = [
     ("intercept", "new"),
@@ -42,7 +43,7 @@ def grown(name, target):
 def capped(twin, variances, names):
     values = []
     for term, value in zip(twin.terms, variances.values, strict=True):
-        weights, most = twin.weights, tempering.CAP * variances.scale
+        weights, most = twin.weights, CAP * variances.scale
         if term.name in names and isinstance(term, Bar):
             columns = np.column_stack([twin.data.get(e, np.ones(twin.n)) for e in term.effects])
             n_groups = len(twin.data.groupby(term.name.split(":")))
@@ -120,8 +121,8 @@ def test_values_sandwich_and_cp_are_those_of_the_hat_matrix(name, target):
     twin, path = grown(name, target)
     problem, names, shared = path.problem, path.rules.tempered, path.rules.criterion.shared
     structure, columns = problem.structure, path.columns(3)
-    mixed = fit_columns(problem, columns, path.rules).estimate
-    fit = tempering.working_fit(structure, columns, problem.response, mixed.params, names)
+    mixed = fit_mixed(problem, columns, reml=True).estimate
+    fit = tempering.working_fit(problem, columns, mixed.params, names)
     design = columns.matrix()
     to_values = hat_to_coefficients(
         twin, dense_variances(twin, structure, mixed.params, mixed.scale), names, design

@@ -5,7 +5,7 @@ import pytest
 from panels import FORMULA, as_new_groups, panel
 
 import mixedtrees as mt
-from mixedtrees.ensembles.blending import tempered_share
+from mixedtrees.ensembles.ensemble import tempered_share
 
 
 def test_variances_do_not_collapse():

@@ -7,8 +7,8 @@ from panels import FORMULA, as_new_groups, panel
 
 import mixedtrees as mt
 from mixedtrees.ensembles import forest
-from mixedtrees.ensembles.sampling import Sampling
-from mixedtrees.trees.features import Features
+from mixedtrees.ensembles.forest import Sampling
+from mixedtrees.mixed.problem import Features
 from mixedtrees.trees.tree import Tree
 
 # Freshly compiled and cached code may order a sum differently, and two processes can have one each.

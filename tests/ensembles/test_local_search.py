@@ -7,13 +7,13 @@ import pytest
 from simulated import SCENARIOS
 
 import mixedtrees as mt
-from mixedtrees.covariance import leaf_solver
-from mixedtrees.ensembles import local
-from mixedtrees.ensembles.bins import MAX_BINS, bin_features
-from mixedtrees.ensembles.histogram import fill_histogram, threshold_gain
-from mixedtrees.ensembles.remainder import fit_remainder
+from mixedtrees._tuning import MAX_BINS
+from mixedtrees.ensembles import grower
+from mixedtrees.ensembles.binning import bin_features, fill_histogram, threshold_gain
+from mixedtrees.mixed import gls as solving
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.problem import Features
 from mixedtrees.trees.criteria import Criterion
-from mixedtrees.trees.features import Features
 from mixedtrees.trees.growth import Rules
 
 UNCROSSED = [
@@ -37,13 +37,13 @@ def grown(
     scenario = SCENARIOS[name]
     data = change(scenario.data(n_rows))
     problem = mt.forest(scenario.formula(variables), data, weights=scenario.weights)._problem
-    fit = fit_remainder(problem, 0.0, True)
+    fit = fit_mixed(problem, reml=True)
     rules = Rules(Criterion("aic", frozenset()), depth, 4, stop=False)
-    search = local.LocalSearch(
+    search = grower.LocalSearch(
         problem, bin_features(problem.features), rules, random_cuts=seed is not None
     )
-    grower = search.on(np.arange(n_rows), fit.estimate.params, fit.estimate.scale)
-    result = grower.grow(problem.response, np.random.default_rng(seed or 0))
+    on_rows = search.on(np.arange(n_rows), fit.estimate.params, fit.estimate.scale)
+    result = on_rows.grow(problem.response, np.random.default_rng(seed or 0))
     return result, problem, fit.covariance.factor.solve(np.eye(n_rows)), fit.estimate.scale
 
 
@@ -80,7 +80,7 @@ def with_holes(data):
 @pytest.mark.parametrize("change", [lambda data: data, with_holes])
 @pytest.mark.parametrize("name", UNCROSSED)
 def test_root_cut_has_the_best_local_gain(name, change):
-    (tree, _, leaf), problem, precision, scale = grown(name, 1, change=change)
+    (tree, _, leaf, _), problem, precision, scale = grown(name, 1, change=change)
     dual, node = root_dual(problem, precision), np.ones(problem.n_rows)
     best = best_gain(problem, node, precision, dual)
     assert local_gain(leaf == 0, node, precision, dual) == pytest.approx(best)
@@ -89,8 +89,8 @@ def test_root_cut_has_the_best_local_gain(name, change):
 
 @pytest.mark.parametrize("name", ["intercept", "slopes", "ar1"])
 def test_second_level_cuts_are_best_given_the_first(name):
-    (_, _, side), problem, precision, _ = grown(name, 1)
-    (tree, _, _), _, _, scale = grown(name, 2)
+    (_, _, side, _), problem, precision, _ = grown(name, 1)
+    (tree, _, _, _), _, _, scale = grown(name, 2)
     matrix = np.eye(2)[side]
     dual = precision @ (problem.response - matrix @ gls(matrix, precision, problem.response))
     expected = [best_gain(problem, node, precision, dual) / scale for node in matrix.T]
@@ -100,8 +100,8 @@ def test_second_level_cuts_are_best_given_the_first(name):
 @pytest.mark.parametrize("few_leaves", [64, 0])
 @pytest.mark.parametrize("name", [*UNCROSSED, "crossed"])
 def test_leaf_values_are_gls(monkeypatch, name, few_leaves):
-    monkeypatch.setattr(leaf_solver, "_FEW_LEAVES", few_leaves)
-    (tree, values, leaf), problem, precision, scale = grown(name, 3, change=with_holes)
+    monkeypatch.setattr(solving, "_FEW_LEAVES", few_leaves)
+    (tree, values, leaf, _), problem, precision, scale = grown(name, 3, change=with_holes)
     np.testing.assert_array_equal(tree.apply(problem.features), leaf)
     matrix = np.column_stack([np.eye(len(values))[leaf], problem.linear])
     expected = gls(matrix, precision, problem.response)[: len(values)]
@@ -113,7 +113,7 @@ def test_subset_split_is_the_best_subset():
         data = data.assign(kind=data["x1"].map(dict(enumerate("fbdace"))))
         return data.assign(kind=data["kind"].mask(data["x1"] == 5))
 
-    (tree, _, leaf), problem, precision, _ = grown("none", 1, ("kind",), labelled)
+    (tree, _, leaf, _), problem, precision, _ = grown("none", 1, ("kind",), labelled)
     codes = np.nan_to_num(problem.features.values[0], nan=5)
     dual, node = root_dual(problem, precision), np.ones(len(codes))
     subsets = (subset for size in (1, 2, 3) for subset in combinations(range(6), size))
@@ -124,9 +124,9 @@ def test_subset_split_is_the_best_subset():
 
 def test_histograms_choose_the_exact_winner_without_correlation(monkeypatch):
     variables = ("x1", "x2", "x3", "time", "c", "d")
-    (screened, _, leaf), *_ = grown("weights alone", 2, variables, with_holes, 900)
-    monkeypatch.setattr(local, "HISTOGRAM_ROWS", 10**9)
-    (exact, _, same), *_ = grown("weights alone", 2, variables, with_holes, 900)
+    (screened, _, leaf, _), *_ = grown("weights alone", 2, variables, with_holes, 900)
+    monkeypatch.setattr(grower, "HISTOGRAM_ROWS", 10**9)
+    (exact, _, same, _), *_ = grown("weights alone", 2, variables, with_holes, 900)
     np.testing.assert_array_equal(leaf, same)
     np.testing.assert_allclose(screened.nodes["gain"], exact.nodes["gain"])
 
@@ -153,7 +153,7 @@ def test_histogram_and_bins_against_counting():
 def test_random_cuts_vary_and_have_their_own_local_gain():
     thresholds = set()
     for seed in range(20):
-        (tree, _, leaf), problem, precision, scale = grown("slopes", 1, ("z",), seed=seed)
+        (tree, _, leaf, _), problem, precision, scale = grown("slopes", 1, ("z",), seed=seed)
         gain = local_gain(leaf == 0, np.ones(len(leaf)), precision, root_dual(problem, precision))
         assert tree.nodes["gain"][0] == pytest.approx(gain / scale)
         assert 4 <= leaf.sum() <= len(leaf) - 4

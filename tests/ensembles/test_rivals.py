@@ -8,10 +8,9 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 import mixedtrees as mt
-from mixedtrees.ensembles.ordinary import OrdinaryInput
-from mixedtrees.ensembles.ranks import Ranks
-from mixedtrees.ensembles.rivals import MrfSearch
-from mixedtrees.trees.features import Features
+from mixedtrees.ensembles.grower import Ranks
+from mixedtrees.ensembles.rivals import MrfSearch, OrdinaryInput
+from mixedtrees.mixed.problem import Features
 
 VARIABLES = ["a", "b", "level"]
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mixedtrees.formula import Encoder
+from mixedtrees.storage.formula import read_state, write_state
 
 N_ROWS = 72
 
@@ -41,5 +41,5 @@ def assert_same_design(left, right):
 
 
 def through_json(encoder, **options):
-    text = json.dumps(encoder.to_state(), allow_nan=False)
-    return Encoder.from_state(json.loads(text), **options)
+    text = json.dumps(write_state(encoder), allow_nan=False)
+    return read_state(json.loads(text), **options)

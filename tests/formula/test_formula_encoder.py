@@ -9,7 +9,7 @@ from formula_cases import assert_same_design, sample_frame
 
 from mixedtrees.errors import DataError, DataWarning, OptionError
 from mixedtrees.formula import build_design
-from mixedtrees.formula.regrouping import with_groups_of
+from mixedtrees.formula.encoder import with_groups_of
 
 DATA = sample_frame()
 NEW = DATA.head(5).drop(columns="y")

@@ -13,7 +13,8 @@ import pytest
 from formula_cases import assert_same_design, sample_frame, through_json
 
 from mixedtrees.errors import MixedTreesError, ModelFileError
-from mixedtrees.formula import Encoder, build_design
+from mixedtrees.formula import build_design
+from mixedtrees.storage.formula import read_state, write_state
 
 DATA = sample_frame()
 FORMULA = (
@@ -35,7 +36,7 @@ FORMULA = (
 def test_round_trip_is_exact(right):
     design, encoder = build_design(f"y ~ {right}", DATA, context={"size": 5, "root": np.sqrt})
     restored = through_json(encoder)
-    assert restored.to_state() == encoder.to_state()
+    assert write_state(restored) == write_state(encoder)
     assert restored.linear_names == encoder.linear_names
     np.testing.assert_array_equal(restored.encode(DATA[:9]).linear, encoder.encode(DATA[:9]).linear)
     assert_same_design(restored.encode(DATA, response=True), design)
@@ -74,7 +75,7 @@ def test_labels_round_trip(kind):
 def test_other_labels_are_refused():
     _, encoder = build_design("y ~ (1 | g)", DATA.assign(g=[Fraction(i, 7) for i in DATA.g]))
     with pytest.raises(ModelFileError, match="Fraction"):
-        encoder.to_state()
+        write_state(encoder)
 
 
 def test_the_users_functions_need_trust_and_a_context():
@@ -122,12 +123,12 @@ def test_code_off_the_allow_list_is_refused(code):
     state = build_design("y ~ I(x * (f == 'a'))", DATA)[1].to_state()
     state["variables"][1]["code"] = code
     with pytest.raises(ModelFileError, match="trusted=True"):
-        Encoder.from_state(state)
+        read_state(state)
 
 
 def test_a_newer_format_is_named():
     with pytest.raises(ModelFileError, match="Upgrade"):
-        Encoder.from_state({"version": 99})
+        read_state({"version": 99})
 
 
 def places(node, path=()):
@@ -138,7 +139,7 @@ def places(node, path=()):
 
 
 def test_damage_anywhere_gives_one_of_our_errors():
-    sound = build_design(FORMULA, DATA)[1].to_state()
+    sound = write_state(build_design(FORMULA, DATA)[1])
     spoilers = [None, -1, 10**6, "text", [], {}, [[1]], 1.5, True]
     for number, (*path, last) in enumerate(list(places(sound))[1::2]):
         state = node = copy.deepcopy(sound)
@@ -146,7 +147,7 @@ def test_damage_anywhere_gives_one_of_our_errors():
             node = node[key]
         node[last] = spoilers[number % len(spoilers)]
         try:
-            encoder = Encoder.from_state(state)
+            encoder = read_state(state)
         except ModelFileError:
             continue
         try:
@@ -182,6 +183,6 @@ def test_format_one_stays_readable():
       "weighted": false, "weights_name": null, "notes": [], "n_dropped": 0
     }"""
     new = {"x": [3, 4], "h": ["u", "v"], "g": pd.to_datetime(["2021-01-01", "2020-01-01"])}
-    design = Encoder.from_state(json.loads(saved)).encode(new)
+    design = read_state(json.loads(saved)).encode(new)
     assert design.linear.tolist() == [[0], [1.5]]
     assert design.terms[0].codes.tolist() == [1, 0]

@@ -4,9 +4,15 @@ import numpy as np
 import pytest
 from hardening_cases import assert_close
 
-from mixedtrees.ensembles.bins import bin_features
-from mixedtrees.ensembles.histogram import CACHED_BINS, COUNT, DUAL, WEIGHT, fill_histogram
-from mixedtrees.trees.features import Features
+from mixedtrees.ensembles.binning import (
+    CACHED_BINS,
+    COUNT,
+    DUAL,
+    WEIGHT,
+    bin_features,
+    fill_histogram,
+)
+from mixedtrees.mixed.problem import Features
 
 
 @pytest.mark.parametrize(("n_variables", "is_large"), [(4, False), (90, True)])

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import mixedtrees as mt
-from mixedtrees.fitted.record import SavedStatistics
+from mixedtrees.fitted import SavedStatistics
 
 PLOTS = ["tree", "path", "random_effects", "residuals", "qq", "importances"]
 

@@ -7,7 +7,7 @@ import presentation_cases as cases
 import pytest
 
 import mixedtrees as mt
-from mixedtrees.report.wrapping import display_width, wrap
+from mixedtrees.report.document import display_width, wrap
 
 FITS = {
     "plain": cases.plain,

@@ -7,7 +7,7 @@ from panels import FORMULA, panel
 from scipy import stats
 
 import mixedtrees as mt
-from mixedtrees.trees.charge import search_charges
+from mixedtrees.trees.search import search_charges
 
 N, GROUPS = 240, 24
 G = np.arange(N) % GROUPS

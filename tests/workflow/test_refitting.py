@@ -6,7 +6,7 @@ import pytest
 from panels import FORMULA, panel
 
 import mixedtrees as mt
-from mixedtrees.trees.folds import assign_folds
+from mixedtrees.trees.holdout import assign_folds
 
 
 def test_update_changes_only_what_it_is_told():

@@ -1,0 +1,152 @@
+"""The constants that change answers, each with its reason.
+
+Those that change only speed or memory stand beside the code that they serve. Size limits are in
+`formula.limits` and `covariance.layout`, and the parameter maps belong to the file format.
+"""
+
+import math
+
+# Where rounding error ends and a real difference begins
+
+# What is left of a column, as a share of its spread, if earlier ones span it; as in R's `qr`.
+COLLINEAR = 1e-7
+# A cut whose u'Pu is below this share of its rows' weight repeats a column of X.
+ALIASED = 1e-10
+# Changes this close are equal, and the earlier cut wins whatever the rounding.
+TIE = 1e-9
+# A gain below this is rounding error in a leaf that is already pure.
+NO_GAIN = 1e-10
+# A row whose P_ii is below this share of W_ii cannot be predicted when it is left out.
+FULL_LEVERAGE = 1e-8
+
+# Estimating variances
+
+# Up to this many rows a likelihood can have several real peaks, and further starts cost little.
+RESTART_ROWS = 200
+# A start whose deviance is this far above the best is not worth climbing from.
+CLEAR_PEAK = 15.0
+# A process's first ranges, as shares of the data's extent: from near neighbours to a trend.
+STARTING_RANGES = (0.01, 0.04, 0.15, 0.5, 2.0)
+# Short, middling and long ranges, each of which may hide a peak of its own.
+RANGE_BANDS = ((0.005, 0.01, 0.02, 0.04), (0.08, 0.15, 0.3), (0.6, 1.5, 10.0))
+# The Newton step at which a refit after a split stops, up to `EXACT_ROWS` rows and beyond. On
+# large data a split moves the variances little, and one step follows them.
+REFIT_TOLERANCE = 1e-3
+LARGE_REFIT_TOLERANCE = 0.05
+
+# Searching for a split
+
+# Up to this many rows dense matrices are cheap, so every cut is scored exactly.
+EXACT_ROWS = 2_000
+# A screened search scores about this many rows' worth of cuts exactly at each step, but a number
+# of cuts within `SHORTLIST_RANGE`: the screen's best three nearly always hold the winner.
+SHORTLIST_ROWS = 1_000_000
+SHORTLIST_RANGE = (3, 24)
+# A screen that misses an exact score by this share may have misplaced the cut too.
+MISJUDGED = 0.2
+# The screen's interpolated metric can go negative; it is kept above this share of its W part.
+METRIC_FLOOR = 1e-3
+# Exact traces under a partly shared target cost rows times largest block. Past this they are
+# estimated from random vectors, of which this many give about two digits.
+MOST_PROBE_ENTRIES = 50_000_000
+RANDOM_PROBES = 64
+
+# The size of a tree
+
+# The conventional level of a test.
+LEVEL = 0.05
+# With no size given: as many leaves as can still be read, or twice that if only prediction counts.
+MOST_LEAVES = 32
+MOST_LEAVES_TO_PREDICT = 64
+# One odd group, or two, are not a subgroup.
+FEWEST_GROUPS_IN_LEAF = 3
+# What prune="predict" chooses among: the share of its charge that a step must repay, and the
+# shrinkage of `Path.values`. Each grid brackets what predicts best on the benchmark's data.
+CHARGE_SHARES = (1.0, 0.5, 0.35, 0.2)
+SHRINKAGES = (0.1, 0.25, 0.5, 1.0)
+
+# Tempering
+
+# The most working variance of a term, in squared standard errors of a typical group's mean. A
+# group's mean then has a third of its ordinary weight. From 1 to 4 predict about equally well.
+CAP = 2.0
+# Fewer groups say too little of what acts between them, and none can be spared from a sample.
+FEWEST_GROUPS = 10
+# What Cp pays for a split: 2 for each of the three or so degrees of freedom that a fitted
+# threshold uses up.
+SPLIT_PRICE = 6.0
+# A tempered search is a second chance to split pure noise, so its first step gets only this share
+# of the level. That also covers the small-sample error of its gain with ten groups.
+SECOND_CHANCE = 0.2
+# A true variance costs a pass over the rows, so at most this many of the best cuts get one.
+CONTENDERS = 12
+
+# Holding rows out
+
+# The usual compromise between the bias of small training sets and the cost of many.
+CV_FOLDS = 5
+# A unit with more than this share of the rows leaves nothing to train on when it is held out.
+LARGEST_UNIT = 0.9
+# Each honest half needs two groups to show a variance, and neither may be a sliver.
+FEWEST_HONEST_UNITS = 4
+LARGEST_HONEST_UNIT = 0.75
+
+# The local search of ensembles
+
+# So that a bin's number, with one for missing values, fits a byte, as in LightGBM.
+MAX_BINS = 255
+# From this many rows, a node's histograms cost less than scanning every variable exactly.
+HISTOGRAM_ROWS = 200
+# How many variables the histograms pass on. In boosting one will do, since a variable that one
+# round passes over gets its turn in another.
+FOREST_SHORTLIST = 2
+BOOST_SHORTLIST = 1
+# What sorting pure noise gains for each level of a categorical variable, over the scale.
+GAIN_BY_CHANCE = 2 / math.pi
+# Leaf values solved by iteration are far closer than their standard errors at this residual.
+LEAF_TOLERANCE = 1e-3
+
+# Forests
+
+# The pilot only has to take most of the signal out of the variances.
+PILOT_TREES = 12
+# Under sample_by="both", the share of the groups that a tree keeps: trees are then nearly as good
+# as with all, and each group is still out of bag often.
+GROUP_SHARE = 0.8
+# A mean of fewer trees than this is too noisy to estimate variances from.
+FEWEST_TREES = 4
+
+# Boosting
+
+# Folds are held out in turn until they have this many rows and groups between them, which fix the
+# number of rounds and the variances well enough.
+ENOUGH_ROWS = 8_000
+ENOUGH_GROUPS = 200
+# A leaf is shrunk as if this many more of its rows had no residual, which tames tiny leaves.
+RIDGE_ROWS = 1.0
+# In rounds times the learning rate, so that they hold at any rate: the first refit of the
+# variances, and the least wait for a better round.
+FIRST_REFIT = 0.5
+PATIENCE = 2.0
+# A long run improves slowly, so the wait is also at least this share of its length.
+PATIENCE_SHARE = 0.15
+# A round that lowers the held-out deviance by less than this a row is not worth its tree.
+LEAST_IMPROVEMENT = 1e-5
+# Variances only steer the trees while they grow, so a rough estimate will do.
+STEERING_TOLERANCE = 0.3
+
+# The rival methods
+
+# MERF has settled when its random part moves by less than this share of the residual SD.
+MERF_SETTLED = 0.02
+# The numbers of leaves that RE-EM's cross-validation tries: about evenly spaced in the logarithm.
+REEM_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
+
+# Reports
+
+# A missing fixed slope is noted beyond this many of its standard errors, or, however uncertain it
+# is, if it would save this share of the squared error that the fixed part leaves.
+SLOPE_CLEARLY = 2.5
+SLOPE_COSTLY = 0.3
+# Partial dependence is a mean, which this many rows, evenly spaced, fix to plotting accuracy.
+DEPENDENCE_ROWS = 2_000

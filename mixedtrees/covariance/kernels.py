@@ -1,0 +1,163 @@
+"""The covariance of a `gp` or `ar1` term as a function of its parameters."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mixedtrees._tuning import RANGE_BANDS, STARTING_RANGES
+from mixedtrees._typing import Floats
+from mixedtrees.covariance.grouped import ZERO_SD, fold, stretch, unfold, unstretch
+from mixedtrees.covariance.terms import KernelTerm, RandomTerm
+
+_EARTH_RADIUS_KM = 6371.0088
+# Past this ratio of process SD to noise SD, a smooth kernel's blocks cannot be factorised.
+LARGEST_RATIO = 3e3
+# Ranges are sought within e**8, about 3,000, times the extent of the data either way.
+_LOG_RANGE_LIMIT = 8.0
+
+
+def _correlation(kernel: str, distance: Floats) -> Floats:
+    """The correlation at distances measured in ranges; overwrites `distance`."""
+    if kernel == "matern32":
+        distance *= math.sqrt(3)
+        return (1 + distance) * np.exp(-distance)
+    if kernel == "matern52":
+        distance *= math.sqrt(5)
+        return (1 + distance * (1 + distance / 3)) * np.exp(-distance)
+    if kernel == "gaussian":
+        distance *= distance
+    # Denormal numbers slow the factorisation a hundredfold.
+    np.minimum(distance, 100.0, out=distance)
+    return np.exp(np.negative(distance, out=distance), out=distance)
+
+
+@dataclass(frozen=True)
+class KernelEffect:
+    """A stationary process. Its parameters give its SD, then its range or ranges.
+
+    Attributes
+    ----------
+    kernel : str
+    great_circle : bool
+    extent : ndarray, shape (1,) or (d,)
+        The size of a typical block in the user's units; one entry for each range.
+    unit : float
+        The typical SD of the white noise, relative to that of a row of weight one.
+    """
+
+    kernel: str
+    great_circle: bool
+    extent: Floats
+    unit: float
+
+    @classmethod
+    def for_term(cls, term: KernelTerm, weights: Floats) -> Self:
+        points = _on_sphere(term.values) if term.great_circle else term.values
+        sizes = np.maximum(np.bincount(term.codes), 1)
+        spread = np.array(
+            [np.std(x - (np.bincount(term.codes, x) / sizes)[term.codes]) for x in points.T]
+        )
+        spread = spread if term.anisotropic else np.linalg.norm(spread, axis=0, keepdims=True)
+        extent = 2 * np.where(spread > 0, spread, 1.0)
+        return cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()))
+
+    @property
+    def n_params(self) -> int:
+        return 1 + len(self.extent)
+
+    def starts(self) -> list[Floats]:
+        """A grid, because the likelihood can have several peaks in the range."""
+        return [
+            self.params_for(sd * self.unit, share * self.extent)
+            for sd in (1.0, 3.0)
+            for share in STARTING_RANGES
+        ]
+
+    def neighbours(self, params: Floats) -> Iterator[Floats]:
+        """The parameters with each range in turn a third as long."""
+        for shorter in 1 + 2 * np.eye(len(self.extent)):
+            yield self.params_for(self.relative_sd(params), self.ranges(params) / shorter)
+
+    def grids(self, params: Floats, thorough: bool) -> list[list[Floats]]:
+        """Values to try if the range is in doubt, in one list for each place a peak may hide."""
+        sd = self.relative_sd(params) / self.unit
+        # A faint process shows at which ranges any variance at all would help.
+        sds = (0.02, 0.4, 1.0) if thorough else (0.02 if sd < 0.02 else min(sd, 3.0),)
+        bands = [[share * self.extent for share in band] for band in RANGE_BANDS]
+        if thorough and len(self.extent) > 1:
+            # The process may not vary along some coordinate.
+            shorter = bands[0] + bands[1]
+            axes = np.eye(len(self.extent), dtype=bool)
+            bands += [[np.where(axis, 10 * self.extent, r) for r in shorter] for axis in axes]
+        return [[self.params_for(s * self.unit, r) for s in sds for r in band] for band in bands]
+
+    def standardise(self, term: RandomTerm) -> RandomTerm:
+        return replace(term, values=_on_sphere(term.values)) if self.great_circle else term
+
+    def relative_sd(self, params: Floats) -> float:
+        return self.unit * abs(stretch(params[0], LARGEST_RATIO))
+
+    def ranges(self, params: Floats) -> Floats:
+        """In the user's units."""
+        return self.extent * np.exp([fold(free, _LOG_RANGE_LIMIT) for free in params[1:]])
+
+    def params_for(self, relative_sd: float, ranges: Floats) -> Floats:
+        logs = [unfold(value, _LOG_RANGE_LIMIT) for value in np.log(ranges / self.extent)]
+        return np.array([unstretch(relative_sd / self.unit, LARGEST_RATIO), *logs])
+
+    def relative_covariance(self, params: Floats) -> Floats:
+        return np.array([[self.relative_sd(params) ** 2]])
+
+    def snapped(self, params: Floats) -> Floats:
+        return np.r_[0.0, params[1:]] if self.is_singular(params) else params
+
+    def growth(self, old: Floats, new: Floats) -> float:
+        """A factor by which the old covariance exceeds the new one; none is known in general."""
+        return 1.0 if np.array_equal(old, new) else math.inf
+
+    def is_singular(self, params: Floats) -> bool:
+        return self.relative_sd(params) < 10 * ZERO_SD * self.unit
+
+    def largest_sd(self, params: Floats) -> float:
+        """Relative to the typical noise."""
+        return self.relative_sd(params) / self.unit
+
+    def swamps_noise(self, params: Floats) -> bool:
+        return self.relative_sd(params) > 0.1 * LARGEST_RATIO * self.unit
+
+    def range_is_unbounded(self, params: Floats) -> bool:
+        """Whether the data put no upper bound on some range."""
+        return bool((self.ranges(params) > 30 * self.extent).any())
+
+    def separation(self, left: Floats, right: Floats) -> Any:
+        """Distances, or with a range for each coordinate a list of squared differences."""
+        squares = ((left[..., j] - right[..., j]) ** 2 for j in range(left.shape[-1]))
+        if len(self.extent) > 1:
+            return list(squares)
+        distance = np.sqrt(sum(squares))
+        # Smoother kernels are not positive definite in arc length, so they keep the chord.
+        if self.great_circle and self.kernel == "exponential":
+            diameter = 2 * _EARTH_RADIUS_KM
+            return diameter * np.arcsin(np.minimum(distance / diameter, 1.0))
+        return distance
+
+    def between(self, params: Floats, separation: Any) -> Floats:
+        """The relative covariance of pairs of rows of one block."""
+        ranges = self.ranges(params)
+        if len(ranges) > 1:
+            distance = np.sqrt(sum(s / r**2 for s, r in zip(separation, ranges, strict=True)))
+        else:
+            distance = separation / ranges[0]
+        out = _correlation(self.kernel, distance)
+        out *= self.relative_sd(params) ** 2
+        return out
+
+
+def _on_sphere(degrees: Floats) -> Floats:
+    longitude, latitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    axes = [ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)]
+    return _EARTH_RADIUS_KM * np.column_stack(axes)

@@ -1,0 +1,212 @@
+"""What a fit knows once the training rows are gone, as plain records."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.columns import Columns, LinearBasis
+from mixedtrees.ensembles.ensemble import Ensemble
+from mixedtrees.formula import Encoder
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.posterior import Posterior
+from mixedtrees.mixed.problem import Features
+from mixedtrees.mixed.satterthwaite import Satterthwaite
+from mixedtrees.mixed.tempering import WorkingEstimate
+from mixedtrees.trees.growth import Step
+from mixedtrees.trees.tree import Tree
+
+
+class Kind(NamedTuple):
+    """A kind of model: its title, the shape of its fixed part, and how it holds rows out."""
+
+    title: str
+    shape: Literal["linear", "tree", "ensemble"]
+    held_out: str = "Out of bag"
+
+
+# By the name of the function that makes the model, which is also its name in a file.
+KINDS = {
+    "lmer": Kind("Linear mixed model", "linear"),
+    "retco": Kind("RETCO tree", "tree"),
+    "forest": Kind("RETCO forest", "ensemble"),
+    "boost": Kind("RETCO boosting", "ensemble", "Validation"),
+    "reem": Kind("RE-EM tree", "tree"),
+    "merf": Kind("Mixed-effects random forest (MERF)", "ensemble"),
+    "mrf": Kind("Mixed random forest (MRF)", "ensemble"),
+}
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """ensemble(features) + [leaves of `tree`, linear terms] @ coefficients + random terms.
+
+    A linear model has neither tree nor ensemble. Beside an ensemble, `tree` is a single leaf,
+    which is the intercept. Linear terms are on their orthonormal basis.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (p,)
+    unscaled_covariance : ndarray, shape (p, p)
+        (X'WX)⁻¹.
+    """
+
+    tree: Tree | None
+    ensemble: Ensemble | None
+    coefficients: Floats
+    unscaled_covariance: Floats
+    posterior: Posterior
+
+    @classmethod
+    def of(cls, fit: Projection, tree: Tree | None, ensemble: Ensemble | None = None) -> Self:
+        posterior = Posterior.of(fit.covariance, fit.columns, fit.marginal_residual)
+        covariance = fit.whitener @ fit.whitener.T
+        return cls(tree, ensemble, fit.estimate.coefficients, covariance, posterior)
+
+    @property
+    def n_leaves(self) -> int:
+        return self.tree.n_leaves if self.tree else 0
+
+    @property
+    def trees(self) -> tuple[Tree, ...]:
+        if self.ensemble:
+            return self.ensemble.trees
+        return (self.tree,) if self.tree else ()
+
+    def columns(self, features: Features, linear: Floats) -> Columns:
+        if self.tree is None:
+            return Columns.of(linear)
+        return Columns(self.tree.apply(features), self.tree.n_leaves, linear)
+
+    def fixed(self, features: Features, linear: Floats) -> Floats:
+        """The prediction without random terms or offset."""
+        # einsum gives each row the same rounding whichever other rows come with it.
+        out = np.einsum("ij,j->i", linear, self.coefficients[self.n_leaves :])
+        if self.tree:
+            out += self.coefficients[self.tree.apply(features)]
+        return out + self.ensemble.predict(features) if self.ensemble else out
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A second predictor, for the rows that the mixed model's own values would predict badly.
+
+    Attributes
+    ----------
+    predictor : Predictor
+        With tempered or shrunk values, and the variances of what they leave.
+    scale : float
+    terms : frozenset of str
+        It serves a row whose group is new in any of these terms; if there are none, every row.
+    """
+
+    predictor: Predictor
+    scale: float
+    terms: frozenset[str]
+
+    @classmethod
+    def of(
+        cls,
+        estimate: WorkingEstimate,
+        terms: frozenset[str],
+        tree: Tree,
+        ensemble: Ensemble | None = None,
+    ) -> Self:
+        truth, columns = estimate.truth, estimate.fit.columns
+        residual = estimate.fit.response - columns.dot(truth.coefficients)
+        posterior = Posterior.of(estimate.covariance, columns, residual)
+        covariance = estimate.sandwich(truth.params)
+        predictor = Predictor(tree, ensemble, truth.coefficients, covariance, posterior)
+        return cls(predictor, float(truth.scale), terms)
+
+
+@dataclass(frozen=True)
+class Record:
+    """Attributes
+    ----------
+    kind : str
+        A key of `KINDS`.
+    options : dict
+        That function's options, as JSON data.
+    details : dict
+        Figures particular to the kind of model, as JSON data.
+    notes : tuple of str
+        Sentences for the summary about how the fit went.
+    n_rows, n_estimation : int
+        The rows used, and those of them behind the likelihood: half, in an honest fit.
+    leaf_counts : ndarray of int64, shape (leaves, 2)
+        The estimation rows and their groups in each leaf.
+    steps : tuple of Step
+        The growth path, of which the first `n_kept` steps made the tree.
+    forecast : Forecast or None
+        What predicts new groups, if `predictor` does not.
+    """
+
+    kind: str
+    encoder: Encoder
+    basis: LinearBasis
+    predictor: Predictor
+    scale: float
+    llf: float
+    reml: bool
+    converged: bool
+    n_rows: int
+    n_estimation: int
+    leaf_counts: Ints
+    options: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    steps: tuple[Step, ...] = ()
+    n_kept: int = 0
+    forecast: Forecast | None = None
+
+    @property
+    def title(self) -> str:
+        return KINDS[self.kind].title
+
+    @property
+    def forecasting(self) -> Self:
+        """The record with its forecast, if any, in the mixed model's place."""
+        if self.forecast is None:
+            return self
+        predictor, scale = self.forecast.predictor, self.forecast.scale
+        return replace(self, predictor=predictor, scale=scale, forecast=None)
+
+    @property
+    def searched(self) -> bool:
+        """Whether the rows that estimate the fixed part also chose its shape."""
+        split = any(tree.n_leaves > 1 for tree in self.predictor.trees)
+        return split and not self.options.get("honest", False)
+
+
+class Statistics(Protocol):
+    """Figures that take a pass over the training data: worked out on demand, or read from file."""
+
+    @property
+    def satterthwaite(self) -> Satterthwaite: ...
+
+    @property
+    def forecast_satterthwaite(self) -> Satterthwaite:
+        """That of `Record.forecasting`."""
+
+    @property
+    def slope_notes(self) -> tuple[str, ...]:
+        """A sentence for each random slope that needs a fixed one."""
+
+    @property
+    def criterion_path(self) -> Floats:
+        """The criterion before the first step and after each; empty if there is no path."""
+
+    @property
+    def variance_parts(self) -> Floats:
+        """The variance of the fixed part, and the mean variances of the random terms and noise."""
+
+
+@dataclass(frozen=True)
+class SavedStatistics:
+    satterthwaite: Satterthwaite
+    forecast_satterthwaite: Satterthwaite
+    slope_notes: tuple[str, ...]
+    criterion_path: Floats
+    variance_parts: Floats

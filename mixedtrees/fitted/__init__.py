@@ -1,1 +1,0 @@
-"""What a fit knows once the training data are gone, as plain records."""

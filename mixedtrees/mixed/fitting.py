@@ -1,0 +1,71 @@
+"""The one way to fit a mixed model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mixedtrees._typing import Floats
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Estimate, Likelihood, Variances, estimate_by_moments
+from mixedtrees.mixed.problem import Features, Problem
+
+
+def fit_mixed(
+    problem: Problem,
+    columns: Columns | None = None,
+    *,
+    reml: bool,
+    explained: Floats | None = None,
+    at: Variances | Floats | None = None,
+    start: Floats | None = None,
+    tolerance: float = 1e-4,
+    moments: bool = False,
+    on_evaluation: Callable[[], object] | None = None,
+) -> Projection:
+    """Estimate the variances and the coefficients of one design.
+
+    Parameters
+    ----------
+    problem : Problem
+    columns : Columns, optional
+        By default, an intercept and the linear terms.
+    reml : bool
+    explained : ndarray, shape (n,), optional
+        A known part of the mean, such as an ensemble's.
+    at : Variances or ndarray, optional
+        Variances to hold, or parameters to hold while the residual variance is estimated.
+    start : ndarray, optional
+        The parameters to search from; by default they are found by a coarse search.
+    tolerance : float
+        The Newton step at which the search stops.
+    moments : bool
+        Use the paper's closed form, for one random intercept.
+    on_evaluation : callable, optional
+        Drives a progress bar.
+    """
+    columns = columns or Columns.with_intercept(problem.linear)
+    response = problem.response if explained is None else problem.response - explained
+    likelihood = Likelihood(
+        problem.structure, columns, response, reml, on_evaluation, scale=problem.scale
+    )
+    if isinstance(at, Variances):
+        estimate = likelihood.at(at.params, at.scale, at.converged)
+    elif at is not None:
+        estimate = likelihood.at(at)
+    elif moments:
+        estimate = estimate_by_moments(likelihood)
+    else:
+        estimate = likelihood.maximise(start, tolerance)
+    return Projection(problem.structure.at(estimate.params), columns, response, estimate)
+
+
+def variances_of(
+    structure: Structure, residual: Floats, *, reml: bool, start: Floats, tolerance: float = 1e-4
+) -> Estimate:
+    """The variances of residuals around their own mean."""
+    n = len(residual)
+    nothing = Features(np.zeros((0, n)), np.zeros(0, dtype=np.int64))
+    problem = Problem(structure, residual, np.zeros((n, 0)), nothing)
+    return fit_mixed(problem, reml=reml, start=start, tolerance=tolerance).estimate

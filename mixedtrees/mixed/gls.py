@@ -1,0 +1,205 @@
+"""Generalised least squares at fixed variances.
+
+P = W - WX(X'WX)⁻¹X'W is the precision left after the fixed part is fitted.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, cg
+
+from mixedtrees._rank import independent_columns
+from mixedtrees._tuning import ALIASED, LEAF_TOLERANCE
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.columns import Columns, lower_root
+from mixedtrees.covariance.solvers.base import RunningForm, slot_totals
+from mixedtrees.covariance.structure import Covariance
+from mixedtrees.mixed.likelihood import Estimate
+
+# The tables of a `RunningProjection` are padded with zeros to a multiple of this many columns.
+LANES = 4
+
+# Up to this many leaves the normal equations are written out, if their cost is linear in the rows.
+_FEW_LEAVES = 64
+
+
+class RunningProjection(NamedTuple):
+    """P = W - BB', laid out to update u'Pu as the rows of one leaf join u.
+
+    Row i of B is ``[diagonal[i] * by_leaf[leaf] - F[i] @ by_slot, by_row[i]]``.
+
+    Attributes
+    ----------
+    form : RunningForm
+    by_leaf : ndarray, shape (leaves, l)
+    by_slot : ndarray, shape (slots, l)
+    by_row : ndarray, shape (n, r)
+    """
+
+    form: RunningForm
+    by_leaf: Floats
+    by_slot: Floats
+    by_row: Floats
+
+
+class Gain(NamedTuple):
+    """s'(U'PU)⁻¹s, with s = U'Py, for the columns U that a split adds; and the rank of U'PU."""
+
+    value: float
+    degrees: int
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A GLS fit at fixed variances, with the operators that scoring a split needs."""
+
+    covariance: Covariance
+    columns: Columns
+    response: Floats
+    estimate: Estimate
+
+    @cached_property
+    def marginal_residual(self) -> Floats:
+        return self.response - self.columns.dot(self.estimate.coefficients)
+
+    @cached_property
+    def dual(self) -> Floats:
+        """Py."""
+        return self.covariance.solve(self.marginal_residual)
+
+    @cached_property
+    def whitener(self) -> Floats:
+        """The upper-triangular A with AA' = (X'WX)⁻¹."""
+        return _inverse_transpose(self.estimate.root)
+
+    @cached_property
+    def basis(self) -> Floats:
+        """B with P = W - BB', shape (n, p)."""
+        return self.covariance.factor.solve(self.columns.dot(self.whitener))
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return self.covariance.factor.diagonal - np.einsum("ij,ij->i", self.basis, self.basis)
+
+    def apply(self, matrix: Floats) -> Floats:
+        """P times a matrix of shape (n, r)."""
+        solve = self.covariance.factor.solve
+        totals = self.columns.transpose_dot(solve(matrix))
+        return solve(matrix - self.columns.dot(self.whitener @ (self.whitener.T @ totals)))
+
+    def gain(self, rows: Ints) -> Gain:
+        """What giving some rows of one leaf a leaf of their own takes off y'Py."""
+        added, weights = self.columns.added_by(rows), self.covariance.structure.weights
+        # Orthonormal columns make the test for aliasing free of the slopes' units and origins.
+        own = added[rows] * np.sqrt(weights[rows, None])
+        kept = independent_columns(own)
+        added = added[:, kept] @ np.linalg.inv(lower_root(own[:, kept].T).T)
+        sizes, axes = np.linalg.eigh(added.T @ self.apply(added))
+        new = sizes > ALIASED
+        scores = axes[:, new].T @ (added.T @ self.dual)
+        return Gain(float(scores**2 @ (1 / sizes[new])), int(np.count_nonzero(new)))
+
+    def running(self) -> RunningProjection:
+        """P itself if the factor `scans_exactly`, and otherwise P under the part that it scans."""
+        local = self.covariance.factor.scanned
+        form, columns = local.form, self.columns
+        if len(form.block_layout):
+            matrix = columns.matrix()
+            by_row = _orthonormal_image(matrix, local.solve(matrix))
+            return RunningProjection(
+                form, np.zeros((columns.n_leaves, 0)), np.zeros((0, 0)), by_row
+            )
+
+        leaves = Columns(columns.leaf, columns.n_leaves, columns.dense[:, :0])
+        totals = slot_totals(form, leaves)
+        if self.covariance.factor.scans_exactly:
+            by_leaf = self.whitener[: leaves.width, : leaves.width].copy()
+        else:
+            by_leaf = _inverse_transpose(np.linalg.cholesky(local.leaf_gram(leaves)))
+        by_row = columns.beyond_indicators()
+        if by_row.shape[1]:
+            means = by_leaf @ (by_leaf.T @ leaves.transpose_dot(local.solve(by_row)))
+            centred = by_row - leaves.dot(means)
+            by_row = _orthonormal_image(centred, local.solve(centred))
+        by_leaf = np.hstack([by_leaf, np.zeros((len(by_leaf), -len(by_leaf) % LANES))])
+        return RunningProjection(form, by_leaf, totals @ by_leaf, by_row)
+
+
+def _inverse_transpose(root: Floats) -> Floats:
+    if not len(root):
+        return root
+    return np.ascontiguousarray(lapack.dtrtri(root, lower=True)[0].T)
+
+
+def _orthonormal_image(matrix: Floats, solved: Floats) -> Floats:
+    """WX(X'WX)^(-1/2), given X and WX."""
+    return solved @ _inverse_transpose(np.linalg.cholesky(matrix.T @ solved))
+
+
+class LeafValues(NamedTuple):
+    values: Floats
+    converged: bool
+
+
+class LeafSolver:
+    """Fits leaves beside an intercept and the linear terms, which are projected out.
+
+    `ridge` times the sum of the squared leaf contrasts is added to the loss.
+    """
+
+    def __init__(self, covariance: Covariance, linear: Floats, ridge: float = 0.0) -> None:
+        self._covariance, self._ridge = covariance, ridge
+        fixed = Columns.with_intercept(linear).matrix()
+        # A sample of the rows may not tell all the linear terms apart.
+        kept = np.r_[True, independent_columns(linear, beside_intercept=True)]
+        solved = covariance.factor.solve(fixed)
+        self._whitener = np.zeros((len(kept), np.count_nonzero(kept)))
+        self._whitener[kept] = _inverse_transpose(
+            np.linalg.cholesky((fixed.T @ solved)[kept][:, kept])
+        )
+        self._basis = np.ascontiguousarray((solved @ self._whitener).T)
+
+    def coefficients(self, response: Floats) -> Floats:
+        """The GLS intercept and linear coefficients."""
+        return self._whitener @ (self._basis @ response)
+
+    def project(self, vector: Floats) -> Floats:
+        """P times a vector, for the P that projects out the intercept and the linear terms."""
+        return self._covariance.solve(vector) - np.dot(self._basis @ vector, self._basis)
+
+    def advance(self, direction: Floats, dual: Floats) -> Floats:
+        """The best multiple of `direction` to add to the fit; updates `dual`, which is Py."""
+        image = self.project(direction)
+        curvature = direction @ image
+        length = direction @ dual / curvature if curvature > 0 else 0.0
+        dual -= length * image
+        return length * direction
+
+    def leaf_values(self, leaf: Ints, start: Floats, dual: Floats) -> LeafValues:
+        """The GLS leaf values, centred on zero, from a guess `start` and its `dual`."""
+        count, factor = len(start), self._covariance.factor
+        leaves = Columns(leaf, count, np.zeros((len(leaf), 0)))
+        sizes = leaves.leaf_totals(factor.scanned.diagonal)
+        slope = leaves.leaf_totals(dual) - self._ridge * start
+        if count <= _FEW_LEAVES and factor.scans_exactly:
+            explained = leaves.transpose_dot(self._basis.T)
+            gram = factor.scanned.leaf_gram(leaves) - explained @ explained.T
+            gram[np.diag_indices(count)] += self._ridge + 1e-9 * sizes
+            change, failed = np.linalg.solve(gram, slope), 0
+        else:
+
+            def multiply(values: Floats) -> Floats:
+                damping = (self._ridge + 1e-9 * sizes) * values
+                return leaves.leaf_totals(self.project(values[leaf])) + damping
+
+            shape = count, count
+            scaling = LinearOperator(
+                shape, lambda values: values / (sizes + self._ridge), dtype=float
+            )
+            operator = LinearOperator(shape, multiply, dtype=float)
+            change, failed = cg(operator, slope, rtol=LEAF_TOLERANCE, M=scaling)
+        values = start + change
+        return LeafValues(values - sizes @ values / sizes.sum(), not failed)

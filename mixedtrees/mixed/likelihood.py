@@ -1,0 +1,241 @@
+"""The profiled REML and ML deviance of y = Xβ + random terms + noise, and its minimum."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mixedtrees._tuning import CLEAR_PEAK, RESTART_ROWS
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.components import Component
+from mixedtrees.covariance.grouped import GroupedEffect
+from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.mixed.optimise import minimise
+
+# A residual sum of squares below this share of the response's is rounding error.
+_ROUNDING = 1e-26
+_BETTER = 1e-6
+
+_MOST_MOMENT_ITERATIONS = 200
+
+
+@dataclass(frozen=True)
+class Variances:
+    """The variance parameters, shape (d,), and the residual variance."""
+
+    params: Floats
+    scale: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Estimate(Variances):
+    """Variances with the GLS fit that goes with them.
+
+    Attributes
+    ----------
+    coefficients : ndarray, shape (p,)
+    root : ndarray, shape (p, p)
+        The lower Cholesky factor of X'WX.
+    deviance : float
+        Minus twice the (restricted) log-likelihood.
+    perfect : bool
+        Whether X leaves nothing of the response but rounding error.
+    """
+
+    coefficients: Floats
+    root: Floats
+    deviance: float
+    perfect: bool
+
+
+class _Pieces(NamedTuple):
+    logdet: float
+    root: Floats
+    projected: Floats
+    squares: float
+
+
+class Likelihood:
+    """The likelihood for fixed rows and columns.
+
+    `on_evaluation` is called at each evaluation, to drive a progress bar. Given `coefficients`,
+    the residuals are theirs and not those of GLS; REML still allows for their number. Given
+    `scale`, the residual variance is known.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        columns: Columns,
+        response: Floats,
+        reml: bool,
+        on_evaluation: Callable[[], object] | None = None,
+        coefficients: Floats | None = None,
+        scale: float | None = None,
+    ) -> None:
+        self.structure = structure
+        self.columns = columns
+        self.response = response
+        self.reml = reml
+        self._known_scale = scale
+        self.degrees = max(len(response) - reml * columns.width, 1)
+        self._on_evaluation = on_evaluation
+        # Working on least-squares residuals keeps a large mean from cancelling in the sums.
+        weighted = structure.weights * response
+        self._refits = coefficients is None
+        if coefficients is None:
+            totals = columns.transpose_dot(weighted[:, None])[:, 0]
+            coefficients = np.linalg.solve(columns.gram(structure.weights), totals)
+        self._shift = coefficients
+        self._floor = max(_ROUNDING * float(weighted @ response), 1e-300)
+        residual = response - columns.dot(self._shift)
+        self._cross_products = structure.solver.cross_products(columns.beside(residual))
+
+    def _pieces(self, params: Floats) -> _Pieces:
+        if self._on_evaluation:
+            self._on_evaluation()
+        logdet, gram = self._cross_products(params)
+        # Without random terms the solver hands out the same matrix every time.
+        gram, p = gram.copy(), self.columns.width
+        # The response's own pivot is the last, and may be zero or, by rounding, negative.
+        squares = gram[p, p]
+        gram[p, p] = 2 * abs(squares) + 1.0
+        bordered, failed = lapack.dpotrf(gram, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("X'WX is not positive definite")
+        root, projected = bordered[:p, :p], bordered[p, :p] * self._refits
+        if self.reml:
+            logdet += 2 * float(np.log(root.diagonal()).sum())
+        return _Pieces(logdet, root, projected, max(squares - projected @ projected, self._floor))
+
+    def _scale(self, pieces: _Pieces, given: float | None) -> float:
+        scale = self._known_scale if given is None else given
+        return pieces.squares / self.degrees if scale is None else scale
+
+    def _deviance(self, pieces: _Pieces, given: float | None) -> float:
+        scale = self._scale(pieces, given)
+        return pieces.logdet + self.degrees * math.log(2 * math.pi * scale) + pieces.squares / scale
+
+    def deviance(self, params: Floats, scale: float | None = None) -> float:
+        """At the given residual variance, or at its optimum; infinite where V breaks down."""
+        try:
+            return self._deviance(self._pieces(params), scale)
+        except np.linalg.LinAlgError:
+            return math.inf
+
+    def at(self, params: Floats, scale: float | None = None, converged: bool = True) -> Estimate:
+        """The GLS fit at the given parameters."""
+        pieces = self._pieces(params)
+        coefficients = self._shift.copy()
+        if len(coefficients):
+            coefficients += lapack.dtrtrs(pieces.root, pieces.projected, lower=True, trans=1)[0]
+        return Estimate(
+            params=params,
+            scale=self._scale(pieces, scale),
+            coefficients=coefficients,
+            root=pieces.root,
+            deviance=self._deviance(pieces, scale),
+            converged=converged,
+            perfect=pieces.squares <= self._floor,
+        )
+
+    def maximise(self, start: Floats | None = None, tolerance: float = 1e-4) -> Estimate:
+        """Estimate the variances, from `start` or from a coarse search."""
+        few_rows = len(self.response) <= RESTART_ROWS
+        if start is None:
+            first = self._climb(self._coarse_start(), tolerance)
+            return self._restarted(first, tolerance, thorough=few_rows)
+        first = self._climb(start, tolerance)
+        best = self._restarted(first, tolerance, thorough=False)
+        # A start that was stuck tells nothing of which peak is the highest.
+        if few_rows and best is not first:
+            return self._restarted(best, tolerance, thorough=True)
+        return best
+
+    def _restarted(self, best: Estimate, tolerance: float, thorough: bool) -> Estimate:
+        for part in self.structure.components:
+            for restart in self._restarts(part, best, thorough):
+                rival = self._climb(restart, tolerance)
+                if rival.deviance < best.deviance - _BETTER:
+                    best = rival
+        return best
+
+    def _climb(self, start: Floats, tolerance: float) -> Estimate:
+        params, converged = minimise(self.deviance, start, tolerance)
+        parts = [part.effect.snapped(params[part.span]) for part in self.structure.components]
+        return self.at(np.concatenate([np.zeros(0), *parts]), converged=converged)
+
+    def _restarts(self, part: Component, fit: Estimate, thorough: bool) -> list[Floats]:
+        """Points from which a process may reach a higher peak than `fit`, the other terms held.
+
+        Where a process has no variance, or a range far from the data's distances, the likelihood
+        is flat in the range, and no local method leaves. Few rows also allow several real peaks.
+        """
+        effect, own = part.effect, fit.params[part.span]
+        if not isinstance(effect, KernelEffect):
+            return []
+
+        def trial(values: Floats) -> tuple[float, Floats]:
+            params = fit.params.copy()
+            params[part.span] = values
+            return self.deviance(params), params
+
+        if all(trial(moved)[0] > fit.deviance + CLEAR_PEAK for moved in effect.neighbours(own)):
+            return []
+        leaders = [min(map(trial, grid), key=itemgetter(0)) for grid in effect.grids(own, thorough)]
+        if thorough:
+            return [params for value, params in leaders if value < fit.deviance + CLEAR_PEAK]
+        value, params = min(leaders, key=itemgetter(0))
+        return [params] if value < fit.deviance - _BETTER else []
+
+    def _coarse_start(self) -> Floats:
+        """Try each term's starting values in turn, holding the other terms at their best."""
+        components = self.structure.components
+        best = np.concatenate([np.zeros(0), *(part.effect.starts()[0] for part in components)])
+        lowest = self.deviance(best)
+        for part in components:
+            for start in part.effect.starts()[1:]:
+                trial = best.copy()
+                trial[part.span] = start
+                if (value := self.deviance(trial)) < lowest:
+                    best, lowest = trial, value
+        return best
+
+
+def anova_variances(residual: Floats, codes: Ints) -> tuple[float, float]:
+    """The variances within and between groups; the second is cut off at zero."""
+    n, sizes = len(residual), np.bincount(codes)
+    groups = int(np.count_nonzero(sizes))
+    means = (np.bincount(codes, residual) / np.maximum(sizes, 1))[codes]
+    within = float(np.sum((residual - means) ** 2)) / max(n - groups, 1)
+    if groups < 2:
+        return within, 0.0
+    excess = float(np.sum((means - residual.mean()) ** 2)) - (groups - 1) * within
+    return within, max(excess / (n - sizes @ sizes / n), 0.0)
+
+
+def estimate_by_moments(likelihood: Likelihood) -> Estimate:
+    """Alternate the closed form with GLS, so that the residuals are those of the returned fit."""
+    (part,) = likelihood.structure.components
+    effect = part.effect
+    assert isinstance(effect, GroupedEffect)
+    estimate = likelihood.at(np.zeros(1))
+    for _ in range(_MOST_MOMENT_ITERATIONS):
+        if estimate.perfect:
+            return estimate
+        residual = likelihood.response - likelihood.columns.dot(estimate.coefficients)
+        within, between = anova_variances(residual, part.term.codes)
+        within = max(within, 1e-10 * between)
+        params = effect.params_for_root(math.sqrt(between / within) / effect.basis)
+        settled = abs(params[0] - estimate.params[0]) < 1e-9
+        estimate = likelihood.at(params, within, converged=settled)
+        if settled:
+            break
+    return estimate

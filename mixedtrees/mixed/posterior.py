@@ -1,0 +1,194 @@
+"""What the training rows say of the random terms: BLUPs, kriging, and their uncertainty."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from mixedtrees._typing import Floats
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.grouped import GroupedEffect
+from mixedtrees.covariance.layout import cells, chunks
+from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.covariance.terms import RandomTerm
+
+# Terms on new rows, in the user's units, keyed by their place among the model's terms.
+NewTerms: TypeAlias = Mapping[int, RandomTerm]
+
+
+def predict_terms(
+    covariance: Covariance, dual: Floats, rows: Structure, names: Collection[str]
+) -> Floats:
+    """The named terms' BLUP on other rows of the same data, given Py."""
+    out = np.zeros(rows.n_rows)
+    for operator, other in zip(covariance.operators, rows.components, strict=True):
+        if other.term.name in names:
+            out += operator.look_up(operator.table(dual[:, None]), other.term)[:, 0]
+    return out
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The random terms given some rows, at fixed variances and coefficients.
+
+    Attributes
+    ----------
+    covariance : Covariance
+    columns : Columns
+        X on those rows.
+    residual : ndarray, shape (n,)
+        The response less the fixed part.
+    tables : tuple of ndarray
+        For each term, its standardised BLUPs or its kriging weights.
+    """
+
+    covariance: Covariance
+    columns: Columns
+    residual: Floats
+    tables: tuple[Floats, ...]
+
+    @classmethod
+    def of(cls, covariance: Covariance, columns: Columns, residual: Floats) -> Self:
+        tables = _tables(covariance, covariance.solve(residual)[:, None])
+        return cls(covariance, columns, residual, tables)
+
+    def mean(self, terms: NewTerms, n_rows: int) -> Floats:
+        """The sum of the terms' BLUPs on new rows."""
+        return self._look_up(self.tables, terms, (n_rows, 1))[:, 0]
+
+    def prior_variance(self, terms: NewTerms, params: Floats, n_rows: int) -> Floats:
+        """The terms' whole variance on new rows, over the residual variance."""
+        out = np.zeros(n_rows)
+        for index, term in terms.items():
+            part = self.covariance.structure.components[index]
+            out += part.variance(params, part.effect.standardise(term))
+        return out
+
+    def error_variance(self, terms: NewTerms, columns: Columns, covariance: Floats) -> Floats:
+        """The variance of a prediction's error, noise aside, over the residual variance.
+
+        Parameters
+        ----------
+        terms : mapping
+            The terms whose BLUPs are in the prediction.
+        columns : Columns
+            X on the new rows.
+        covariance : ndarray, shape (p, p)
+            (X'WX)⁻¹.
+        """
+        n_rows, params = len(columns.dense), self.covariance.params
+        components = self.covariance.structure.components
+        out = self.prior_variance(terms, params, n_rows)
+        partners = sum(np.bincount(components[index].term.codes).max() for index in terms)
+        for part in chunks(n_rows, partners + columns.width):
+            rows = np.arange(part.start, part.stop)
+            some = {index: term.take(rows) for index, term in terms.items()}
+            contrast = columns.take(rows).matrix()
+            if some:
+                contrast -= self._look_up(self._column_tables, some, contrast.shape)
+                out[part] -= self.covariance.factor.quadratic(self._cross(some))
+            out[part] += np.einsum("ij,ij->i", contrast @ covariance, contrast)
+        return out.clip(0)
+
+    def blups(self, index: int) -> Floats:
+        """A bar term's BLUPs in the user's units, shape (levels, k)."""
+        return self.tables[index][:, :, 0] @ self._grouped(index).basis.T
+
+    def blup_variances(self, index: int) -> Floats:
+        """Their conditional variances at known coefficients, over the residual variance."""
+        part, effect = self.covariance.structure.components[index], self._grouped(index)
+        root, term = effect.root(self.covariance.params[part.span]), part.term
+        loadings = effect.basis @ root
+        # Column a holds each row's covariance with its own group's effect a.
+        shared = term.values @ root @ loadings.T
+        n = len(shared)
+        explained = [
+            self.covariance.factor.quadratic(
+                sparse.csc_array((column, (np.arange(n), term.codes)), (n, term.n_levels))
+            )
+            for column in shared.T
+        ]
+        return (np.sum(loadings**2, axis=1) - np.column_stack(explained)).clip(0)
+
+    def joined(
+        self, terms: Sequence[RandomTerm], weights: Floats, columns: Columns, residual: Floats
+    ) -> Self:
+        """The posterior after further rows, whose terms may bring further levels."""
+        structure = self.covariance.structure
+        parts = []
+        for part, term in zip(structure.components, terms, strict=True):
+            codes = np.r_[part.term.codes, term.codes]
+            values = np.vstack([part.term.values, part.effect.standardise(term).values])
+            both = replace(part.term, codes=codes, n_levels=term.n_levels, values=values)
+            parts.append(replace(part, term=both))
+        structure = Structure(tuple(parts), np.r_[structure.weights, weights])
+        return self.of(
+            structure.at(self.covariance.params),
+            self.columns.above(columns),
+            np.r_[self.residual, residual],
+        )
+
+    def summarised(self) -> Self:
+        """The same posterior from at most k made-up rows for each combination of groups.
+
+        Bar terms see the data only through Z'Z, Z'X and Z'y. Kernel terms need their rows.
+        """
+        structure = self.covariance.structure
+        parts = structure.components
+        if not all(isinstance(part.effect, GroupedEffect) for part in parts):
+            return self
+        if not parts:
+            none = np.zeros(0, dtype=np.int64)
+            empty = structure.take(none).at(self.covariance.params)
+            return type(self)(empty, self.columns.take(none), self.residual[:0], ())
+        cell = cells([part.term.codes for part in parts])
+        n_cells = int(cell.max()) + 1
+        values = np.hstack([part.term.values for part in parts])
+        weighted = values * structure.weights[:, None]
+        sizes, axes = np.linalg.eigh(Columns.of(values).by_group(cell, n_cells, weighted))
+        totals = self.columns.beside(self.residual).by_group(cell, n_cells, weighted)
+        owner, axis = np.nonzero(sizes > 1e-13 * sizes.max(axis=1, keepdims=True))
+        directions, lengths = axes[owner, :, axis], np.sqrt(sizes[owner, axis, None])
+        rest = np.einsum("ik,ikc->ic", directions, totals[owner]) / lengths
+        example = np.empty(n_cells, dtype=np.int64)
+        example[cell] = np.arange(len(cell))
+        ends = np.cumsum([part.term.values.shape[1] for part in parts])
+        made_up = [
+            replace(part, term=replace(part.term.take(example[owner]), values=own.copy()))
+            for part, own in zip(parts, np.hsplit(directions * lengths, ends[:-1]), strict=True)
+        ]
+        covariance = Structure(tuple(made_up), np.ones(len(owner))).at(self.covariance.params)
+        return type(self)(covariance, Columns.of(rest[:, :-1]), rest[:, -1].copy(), self.tables)
+
+    def _grouped(self, index: int) -> GroupedEffect:
+        effect = self.covariance.structure.components[index].effect
+        assert isinstance(effect, GroupedEffect)
+        return effect
+
+    @cached_property
+    def _column_tables(self) -> tuple[Floats, ...]:
+        return _tables(self.covariance, self.covariance.factor.solve(self.columns.matrix()))
+
+    def _look_up(self, tables: Sequence[Floats], terms: NewTerms, shape: tuple[int, ...]) -> Floats:
+        out = np.zeros(shape)
+        for index, term in terms.items():
+            operator = self.covariance.operators[index]
+            out += operator.look_up(tables[index], operator.effect.standardise(term))
+        return out
+
+    def _cross(self, terms: NewTerms) -> sparse.csc_array:
+        """The covariance of the known rows with the new ones."""
+        total = None
+        for index, term in terms.items():
+            operator = self.covariance.operators[index]
+            cross = operator.cross(operator.effect.standardise(term))
+            total = cross if total is None else total + cross
+        assert total is not None
+        return total.T
+
+
+def _tables(covariance: Covariance, solved: Floats) -> tuple[Floats, ...]:
+    return tuple(operator.table(solved) for operator in covariance.operators)

@@ -1,0 +1,108 @@
+"""The arrays that a model is fitted to."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mixedtrees._rank import independent_columns
+from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.covariance.layout import cells
+from mixedtrees.covariance.structure import Structure
+
+
+@dataclass(frozen=True)
+class Features:
+    """Split variables as numbers.
+
+    Attributes
+    ----------
+    values : ndarray of float64, shape (m, n), C order
+        One variable a row; NaN is missing. A categorical variable holds its level codes.
+    n_levels : ndarray of int64, shape (m,)
+        The number of levels of a variable split into subsets; 0 for one split by threshold.
+    """
+
+    values: Floats
+    n_levels: Ints
+
+    def take(self, rows: Ints) -> Self:
+        """The variables on some of the rows."""
+        return type(self)(np.take(self.values, rows, axis=1), self.n_levels)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A response, and all that may explain it.
+
+    Attributes
+    ----------
+    structure : Structure
+    response : ndarray, shape (n,)
+        Less any offset.
+    linear : ndarray, shape (n, p)
+        The linear terms on an orthonormal basis.
+    features : Features
+    scale : float or None
+        The residual variance, if it is known and not to be estimated.
+    """
+
+    structure: Structure
+    response: Floats
+    linear: Floats
+    features: Features
+    scale: float | None = None
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.response)
+
+    def take(self, rows: Ints) -> Self:
+        return type(self)(
+            self.structure.take(rows),
+            self.response[rows],
+            self.linear[rows],
+            self.features.take(rows),
+            self.scale,
+        )
+
+    def renumbered(self, units: Ints) -> Ints:
+        """Number sets of rows by their contents, so that no draw depends on row order or labels."""
+        _, first, inverse = np.unique(units[self.canonical_order], True, True)
+        out = np.empty(self.n_rows, dtype=np.int64)
+        out[self.canonical_order] = np.argsort(np.argsort(first))[inverse]
+        return out
+
+    @cached_property
+    def canonical_order(self) -> Ints:
+        """The rows sorted by their contents. Only interchangeable rows or groups stay tied."""
+        order = np.argsort(self.response)
+        if (np.diff(self.response[order]) > 0).all():
+            return order
+        terms = [part.term for part in self.structure.finest_first]
+        contents = [self.response, *self.features.values, self.structure.weights, *self.linear.T]
+        contents += [column for term in terms for column in term.values.T]
+        kind = _refined(np.zeros(self.n_rows, dtype=np.int64), contents)
+        # Rows that are alike in all else differ by the company they keep. The sums are exact.
+        marks = np.random.default_rng(0).integers(2**26, size=self.n_rows)
+        for _ in terms:
+            kind = _refined(kind, [np.bincount(t.codes, marks[kind])[t.codes] for t in terms])
+        # Of two groups that are copies of each other, one must come first in all its rows.
+        return np.lexsort([*(term.codes for term in terms), kind])
+
+    def estimable_linear(self, beside_intercept: bool = True) -> Bools:
+        """The linear columns that these rows can tell from each other."""
+        return independent_columns(self.linear, beside_intercept=beside_intercept)
+
+    def with_linear(self, kept: Bools) -> Self:
+        return replace(self, linear=self.linear.compress(kept, axis=1))
+
+
+def _refined(ranks: Ints, columns: list[Floats]) -> Ints:
+    """Dense ranks whose ties are broken by each of the columns in turn."""
+    for column in columns:
+        if ranks.max() + 1 == len(ranks):
+            break
+        ranks = cells([ranks, np.unique(column, return_inverse=True)[1]])
+    return ranks

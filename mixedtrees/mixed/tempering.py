@@ -1,0 +1,157 @@
+"""Tempering: GLS under a working covariance in which groups are less alike than they really are.
+
+A tree is a staircase on a smooth function. Where a variable differs mostly between groups, the few
+groups that cross a threshold show almost no jump. GLS trusts those contrasts most, so it misses
+the variable, and its leaf values are not the means of new groups. Capping each term's variance
+lets differences between groups count again. The estimate is still linear in y, so its errors
+follow from the true covariance.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mixedtrees._tuning import CAP, FEWEST_GROUPS
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.layout import chunks
+from mixedtrees.covariance.solvers.operators import operator_for
+from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Estimate, Likelihood, Variances
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.mixed.satterthwaite import Satterthwaite
+
+
+def temperable(structure: Structure, params: Floats, shared: frozenset[str]) -> frozenset[str]:
+    """The terms that are not `shared` and have groups enough to learn from."""
+    return frozenset(
+        part.term.name
+        for part in structure.only(structure.names - shared).components
+        if operator_for(part, params).n_groups(structure.weights) >= FEWEST_GROUPS
+    )
+
+
+def capped(
+    structure: Structure, params: Floats, names: Collection[str], cap: float = CAP
+) -> Floats:
+    """The working parameters: the named terms' variances are cut down to `cap`."""
+    out = params.copy()
+    for part in structure.only(names).components:
+        out[part.span] = operator_for(part, params).capped(cap, structure.weights)
+    return out
+
+
+def binds(structure: Structure, params: Floats, names: Collection[str]) -> bool:
+    """Whether the cap changes any of the named terms."""
+    return not np.array_equal(capped(structure, params, names), params)
+
+
+def working_fit(
+    problem: Problem,
+    columns: Columns,
+    params: Floats,
+    names: Collection[str],
+    cap: float = CAP,
+    explained: Floats | None = None,
+) -> Projection:
+    """GLS with the named terms capped."""
+    working = capped(problem.structure, params, names, cap)
+    return fit_mixed(problem, columns, reml=True, explained=explained, at=working)
+
+
+def contrast_variance(working: Projection, rows: Ints, *truths: Variances) -> list[float]:
+    """The variance of u'Py under each of the `truths`, for the indicator u of some rows."""
+    contrast, structure = (
+        working.apply(working.columns.added_by(rows)),
+        working.covariance.structure,
+    )
+    return [
+        truth.scale * float(np.sum(contrast * structure.at(truth.params).multiply(contrast)))
+        for truth in truths
+    ]
+
+
+def estimated_error(
+    fit: Projection, truth: Variances, shared: frozenset[str], price: float
+) -> float:
+    """Cp, as a weighted sum, for a fit at any working covariance.
+
+    The `shared` terms get their BLUPs at the variances of `truth`, and each degree of freedom of
+    the fixed part costs `price`. What all fits would pay for the BLUPs themselves is left out.
+    """
+    covariance = fit.covariance.structure.at(truth.params)
+    weights = covariance.structure.weights[:, None]
+
+    def unexplained(matrix: Floats) -> Floats:
+        return covariance.multiply(covariance.factor.solve(matrix), shared) if shared else matrix
+
+    trace = 0.0
+    for _, basis, pull in _basis_in_parts(fit):
+        trace += np.sum(weights * unexplained(basis) * covariance.multiply(pull, shared))
+    squares = np.sum(weights * unexplained(fit.marginal_residual[:, None]) ** 2)
+    return float(squares + price * truth.scale * trace)
+
+
+def variance_along(
+    direction: Floats, fit: Projection, truth: Variances, shared: frozenset[str]
+) -> float:
+    """What one degree of freedom spent on `direction` takes off the weighted squares by chance."""
+    covariance = fit.covariance.structure.at(truth.params)
+    weighted = covariance.structure.weights * direction
+    spread = weighted @ covariance.multiply(weighted[:, None], shared)[:, 0]
+    return float(truth.scale * spread / (weighted @ direction or 1.0))
+
+
+def _basis_in_parts(fit: Projection) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Some columns at a time of Q = XA, for which Q'WQ = I, and of WQ."""
+    for part in chunks(fit.columns.width, len(fit.response)):
+        basis = fit.columns.dot(np.ascontiguousarray(fit.whitener[:, part]))
+        yield part, basis, fit.covariance.factor.solve(basis)
+
+
+@dataclass(frozen=True)
+class WorkingEstimate:
+    """Coefficients that are not the mixed model's, with the variances of what they leave.
+
+    Attributes
+    ----------
+    fit : Projection
+        The GLS fit, at any working covariance, whose sampling error stands for theirs.
+    truth : Estimate
+        The coefficients, which may be shrunk from those of `fit`, and the variances around them.
+    """
+
+    fit: Projection
+    truth: Estimate
+    reml: bool
+
+    @classmethod
+    def of(cls, fit: Projection, coefficients: Floats, start: Floats, reml: bool) -> Self:
+        return cls(fit, _around(fit, coefficients, reml).maximise(start), reml)
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return self.fit.covariance.structure.at(self.truth.params)
+
+    def sandwich(self, params: Floats) -> Floats:
+        """The coefficients' covariance over the residual variance, if `params` are the truth."""
+        fit = self.fit
+        covariance, middle = fit.covariance.structure.at(params), np.empty(fit.whitener.shape)
+        for part, _, pull in _basis_in_parts(fit):
+            spread = fit.covariance.factor.solve(covariance.multiply(pull))
+            middle[:, part] = fit.whitener.T @ fit.columns.transpose_dot(spread)
+        return fit.whitener @ ((middle + middle.T) / 2) @ fit.whitener.T
+
+    def satterthwaite(self) -> Satterthwaite:
+        likelihood = _around(self.fit, self.truth.coefficients, self.reml)
+        return Satterthwaite.of(likelihood, self.truth, self.sandwich)
+
+
+def _around(fit: Projection, coefficients: Floats, reml: bool) -> Likelihood:
+    structure = fit.covariance.structure
+    return Likelihood(structure, fit.columns, fit.response, reml, coefficients=coefficients)

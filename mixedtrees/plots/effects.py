@@ -1,0 +1,109 @@
+"""Plots of how much each variable matters, and of how the prediction moves with it."""
+
+from collections.abc import Collection, Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees.plots import canvas
+from mixedtrees.plots.canvas import LITERAL, add_note, label_rows, label_ticks, name_axis, shortened
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+
+_MOST_BARS = 30
+
+_MOST_LABELS = 30
+
+
+def draw_importances(importances: pd.Series, ax: "Axes | None") -> "Axes":
+    """`importances` is sorted, and named ``"gain"`` or ``"permutation"``."""
+    shown = importances.head(_MOST_BARS)
+    ax = canvas.axes_for_rows(ax, len(shown))
+    ax.barh(range(len(shown)), shown.to_numpy(), height=0.7, color=canvas.MAIN)
+    label_rows(ax, shown.index.tolist())
+    if importances.name == "gain":
+        ax.set_xlim(0, None if shown.any() else 1)
+        ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}")
+        name_axis(ax.xaxis, "Share of the splits' gain (%)")
+    else:
+        ax.axvline(0, color=canvas.MUTED, linewidth=0.8)
+        name_axis(ax.xaxis, "Rise in mean squared error when shuffled")
+    if not shown.any():
+        add_note(ax, "No variable is used.")
+    elif len(shown) < len(importances):
+        add_note(ax, f"The top {len(shown)} of {len(importances):,} variables.")
+    return ax
+
+
+def draw_dependence(means: pd.Series, labelled: Collection[Hashable], ax: "Axes | None") -> "Axes":
+    """`labelled` names the columns whose values are labels, even if they look like numbers."""
+    title = f"Mean predicted {means.name}"
+    if isinstance(means.index, pd.MultiIndex):
+        return _heat_map(means, labelled, title, ax)
+    if _has_scale(means.index, labelled):
+        ax, means = canvas.axes_or_new(ax), means.sort_index()
+        ax.plot(_positions(ax.xaxis, means.index), means.to_numpy(), "o-", color=canvas.MAIN, ms=3)
+        name_axis(ax.yaxis, title)
+        return ax
+    ax = canvas.axes_for_rows(ax, min(len(means), 2 * _MOST_LABELS))
+    ax.plot(means.to_numpy(), range(len(means)), "o", color=canvas.MAIN, markersize=5)
+    label_rows(ax, means.index.tolist(), 2 * _MOST_LABELS)
+    ax.grid(axis="y", color=canvas.FAINT, linewidth=0.5)
+    name_axis(ax.xaxis, title)
+    name_axis(ax.yaxis, str(means.index.name))
+    return ax
+
+
+def _heat_map(
+    means: pd.Series, labelled: Collection[Hashable], title: str, ax: "Axes | None"
+) -> "Axes":
+    ax = canvas.axes_or_new(ax, 7.0, 4.8)
+    grids = [means.index.unique(level) for level in means.index.names]
+    grids = [grid.sort_values() if _has_scale(grid, labelled) else grid for grid in grids]
+    cells = means[~means.index.duplicated()].reindex(pd.MultiIndex.from_product(grids)).to_numpy()
+    edges = []
+    for axis, grid in zip((ax.xaxis, ax.yaxis), grids, strict=True):
+        if _has_scale(grid, labelled) and len(grid) > 1:
+            edges.append(_edges(_positions(axis, grid)))
+            continue
+        edges.append(np.arange(len(grid) + 1) - 0.5)
+        crowded = axis is ax.xaxis and len(grid) * max(len(shortened(v)) for v in grid) > 45
+        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        label_ticks(axis, grid.tolist(), _MOST_LABELS, fontsize=9, **slant)
+        name_axis(axis, str(grid.name))
+    mesh = ax.pcolormesh(*edges, cells.reshape(len(grids[0]), -1).T, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax).set_label(shortened(title, 50), **LITERAL)
+    return ax
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """Halfway between the values tried, and no further out than they go."""
+    return np.concatenate([centres[:1], centres[:-1] + np.diff(centres) / 2, centres[-1:]])
+
+
+def _has_scale(grid: pd.Index, labelled: Collection[Hashable]) -> bool:
+    return grid.name not in labelled and (grid.dtype.kind in "iufMm" or _holds_dates(grid))
+
+
+def _holds_dates(grid: pd.Index) -> bool:
+    return grid.inferred_type in ("date", "datetime", "datetime64")
+
+
+def _positions(axis: "Axis", grid: pd.Index) -> np.ndarray:
+    """Name the axis, give it the grid's units, and return the grid's places on it."""
+    from matplotlib import dates
+
+    is_duration = grid.dtype.kind == "m"
+    name_axis(axis, f"{grid.name} (days)" if is_duration else str(grid.name))
+    if is_duration:
+        return (grid / pd.Timedelta(days=1)).to_numpy()
+    if not _holds_dates(grid):
+        return grid.to_numpy(dtype=float)
+    locator = dates.AutoDateLocator()
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return dates.date2num(pd.DatetimeIndex(grid).tz_localize(None).to_numpy())

@@ -1,0 +1,803 @@
+"""The result of fitting any model."""
+
+import math
+import os
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mixedtrees._options import (
+    check_choice,
+    check_count,
+    check_fraction,
+    check_seed,
+    strict_keywords,
+)
+from mixedtrees._runtime import warn
+from mixedtrees._typing import Floats
+from mixedtrees.errors import ApproximationWarning, DataError, OptionError, UnavailableError
+from mixedtrees.fitted import Record, Statistics
+from mixedtrees.formula import Design, Encoder, as_frame
+from mixedtrees.formula.data import Table
+from mixedtrees.plots.canvas import require_matplotlib
+from mixedtrees.plots.diagnostics import draw_caterpillar, draw_qq, draw_residuals
+from mixedtrees.plots.effects import draw_dependence, draw_importances
+from mixedtrees.report import Summary
+from mixedtrees.results import importance, inference, prediction
+from mixedtrees.results.importance import label_columns
+from mixedtrees.results.inference import Coefficients
+from mixedtrees.results.prediction import Prediction, Request, select_terms, shared_terms
+from mixedtrees.results.summary import is_singular, summarise
+from mixedtrees.results.training import Training
+from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation, kfold_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Results:
+    """A fitted model. It is made by ``fit()`` or `mixedtrees.load`, and never changes.
+
+    Each table that it returns is the caller's to change.
+    """
+
+    def __init__(self, record: Record, statistics: Statistics) -> None:
+        self._record = record
+        self._statistics = statistics
+
+    def __repr__(self) -> str:
+        return f"<{self._record.title}: {self.formula}, {self.nobs:,} rows; see summary()>"
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted."""
+        return self._training("model").model
+
+    @strict_keywords
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The report of the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage of its intervals.
+
+        Returns
+        -------
+        Summary
+        """
+        figures = {
+            "aic": self.aic,
+            "bic": self.bic,
+            "icc": self.icc,
+            "marginal": self.rsquared_marginal,
+            "conditional": self.rsquared_conditional,
+        }
+        return Summary(summarise(self._coefficients, alpha, figures))
+
+    # Estimates and measures of fit
+
+    def _training(self, purpose: str, remedy: str = "Fit the model again.") -> Training:
+        if not isinstance(self._statistics, Training):
+            raise UnavailableError(
+                f"{purpose} needs the training data, which a saved model does not hold. {remedy}"
+            )
+        return self._statistics
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        return Coefficients(self._record, self._statistics)
+
+    def _labelled(self, values: Any) -> pd.Series:
+        return pd.Series(values, index=self._coefficients.names.copy())
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was written."""
+        return self._record.encoder.formula
+
+    @property
+    def method(self) -> str:
+        """``"REML"`` or ``"ML"``."""
+        return "REML" if self._record.reml else "ML"
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used; in an honest fit, by both halves together."""
+        return self._record.n_rows
+
+    @property
+    def scale(self) -> float:
+        """The residual variance of a row of weight one."""
+        return self._record.scale
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, restricted under REML, as lme4's ``logLik``."""
+        return self._record.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the variance estimates converged."""
+        return self._record.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether any variance is estimated at zero, or a correlation at -1 or 1."""
+        return is_singular(self._record)
+
+    @property
+    def _n_parameters(self) -> float:
+        predictor = self._record.predictor
+        count = len(predictor.coefficients) + len(predictor.posterior.covariance.params) + 1
+        return math.nan if predictor.ensemble else count
+
+    @property
+    def aic(self) -> float:
+        """As in lme4, with one parameter for each leaf; NaN for an ensemble."""
+        return -2 * self.llf + 2 * self._n_parameters
+
+    @property
+    def bic(self) -> float:
+        """As in lme4, with one parameter for each leaf; NaN for an ensemble."""
+        return -2 * self.llf + math.log(self._record.n_estimation) * self._n_parameters
+
+    @property
+    def icc(self) -> float:
+        """The random terms' share of the variance around the fixed part, averaged over the rows."""
+        _, random, noise = self._statistics.variance_parts
+        return float(random / (random + noise))
+
+    @property
+    def rsquared_marginal(self) -> float:
+        """The fixed part's share of the variance (Nakagawa and Schielzeth's R²)."""
+        parts = self._statistics.variance_parts
+        return float(parts[0] / parts.sum())
+
+    @property
+    def rsquared_conditional(self) -> float:
+        """The share of the variance that the fixed part and the random terms have together."""
+        parts = self._statistics.variance_parts
+        return float(parts[:2].sum() / parts.sum())
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The leaves (``leaf_0``, ``leaf_1``, ...), then the linear terms; shape (p,)."""
+        return self._labelled(self._coefficients.estimates)
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """The standard errors of `fe_params`, shape (p,)."""
+        return self._labelled(np.sqrt(np.diag(self._coefficients.covariance)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """`fe_params` over `bse_fe`, shape (p,)."""
+        return self.fe_params / self.bse_fe
+
+    @property
+    def df_fe(self) -> pd.Series:
+        """Satterthwaite's degrees of freedom for `fe_params`, shape (p,)."""
+        return self._coefficients.table()["df"].rename(None)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided t tests against zero, shape (p,). They ignore the search for a tree."""
+        return self._coefficients.table()["pvalue"].rename(None)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `fe_params`, shape (p, p)."""
+        names = self._coefficients.names
+        return pd.DataFrame(self._coefficients.covariance, index=names.copy(), columns=names.copy())
+
+    @strict_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals for `fe_params`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame, shape (p, 2)
+            The ends in columns 0 and 1, as in statsmodels.
+        """
+        return self._coefficients.table(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    @strict_keywords
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on `fe_params`, each on its own degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array of shape (r, p), tuple or DataFrame
+            Text such as ``"leaf_1 - leaf_0 = 0, Days = 10"``, a matrix R for Rβ = 0, or (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._coefficients.t_test(r_matrix)
+
+    @property
+    def variance_components(self) -> pd.DataFrame:
+        """A row for each variance, the residual last: ``group``, ``term``, ``variance``, ``sd``.
+
+        Kernel terms add the columns ``range`` (or ``range[x]`` for each coordinate) and ``rho``.
+        """
+        return inference.variance_table(self._record)
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, the covariance of its effects; shape (k, k)."""
+        return inference.covariance_tables(self._record)
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, its BLUPs by group label; shape (groups, k)."""
+        return inference.group_tables(self._record, self._record.predictor.posterior.blups)
+
+    @property
+    def random_effects_se(self) -> dict[str, pd.DataFrame]:
+        """The conditional SDs of `random_effects` at known coefficients, as lme4's ``condsd``."""
+        variances = self._record.predictor.posterior.blup_variances
+        return inference.group_tables(self._record, lambda i: np.sqrt(self.scale * variances(i)))
+
+    @strict_keywords
+    def profile_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Profile-likelihood intervals for every SD, correlation, range and rho.
+
+        As in lme4's ``confint``, the ML likelihood is profiled, also after a REML fit. A tree's
+        splits are held fixed.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``group``, ``term``, ``parameter``, the ML ``estimate``, ``ci_lower`` and ``ci_upper``.
+        """
+        likelihood = self._training("profile_intervals()").likelihood(reml=False)
+        return inference.profile_table(self._record, likelihood, check_fraction("alpha", alpha))
+
+    # Prediction
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Predictions, random terms included, for the rows used; shape (nobs,)."""
+        design = self._training("fittedvalues").design
+        values = prediction.predict(self._record, design, self._request("all", "mean"))
+        return pd.Series(values, index=design.index[design.rows])
+
+    @property
+    def resid(self) -> pd.Series:
+        """The response less `fittedvalues`, shape (nobs,)."""
+        return self._training("resid").design.response - self.fittedvalues
+
+    def _request(self, random: Any, new_groups: str) -> Request:
+        forecast_new = check_choice("new_groups", new_groups, ("mean", "zero", "raise")) != "zero"
+        word = random if isinstance(random, str) else None
+        if word == "new":
+            return Request(frozenset(), all_new=True, forecast_new=forecast_new)
+        names = select_terms(self._record.encoder, "random", random, "all", "none", also="new")
+        return Request(
+            names, forecast_known=bool(names) or word == "all", forecast_new=forecast_new
+        )
+
+    def _used_rows(self, purpose: str) -> Design:
+        design = self._training(f"{purpose} without data", "Pass data.").design
+        return replace(design, rows=np.arange(len(design.rows)), index=design.index[design.rows])
+
+    @strict_keywords
+    def predict(
+        self, data: Any = None, random: str | Sequence[str] = "all", new_groups: str = "mean"
+    ) -> pd.Series:
+        """Predict the response. The response column is never read.
+
+        Parameters
+        ----------
+        data : frame, optional
+            By default, the rows used in the fit.
+        random : "all", "new", "none" or list of str
+            The random terms to include, such as ``["school"]`` or ``["gp"]``. ``"new"`` takes every
+            row for one of a new group, and ``"none"`` gives the mixed model's fixed part; neither
+            needs the grouping columns.
+        new_groups : {"mean", "zero", "raise"}
+            What a row of an unseen or missing group gets: the mean to expect of a new group with
+            its variables, the mixed model's fixed part with the effect at zero, or an error. The
+            first two differ only if the summary shows values for new groups.
+
+        Returns
+        -------
+        Series, shape (n,)
+            On the index of `data`; NaN where a linear, slope or coordinate value is missing.
+        """
+        request = self._request(random, new_groups)
+        names, unseen = request.names, "raise" if new_groups == "raise" else "zero"
+        if data is None:
+            design = self._used_rows("predict()")
+        else:
+            frame = as_frame(data)
+            _check_group_columns(self._record.encoder, frame, names)
+            design = self._record.encoder.encode(frame, terms=names, new_groups=unseen)
+        values = prediction.predict(self._record, design, request)
+        return pd.Series(prediction.on_all_rows(design, values), index=design.index)
+
+    @strict_keywords
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        random: str | Sequence[str] = "all",
+        new_groups: str = "mean",
+        weights: Any = None,
+    ) -> Prediction:
+        """Predict with intervals that count coefficient, BLUP, kriging and new-group variance.
+
+        Parameters
+        ----------
+        data, random, new_groups
+            As in `predict`. A term left out of `random` widens the observation's interval only.
+        weights : str or array of shape (n,), optional
+            The new rows' weights; by default the fit's weights column if `data` has it, else ones.
+
+        Returns
+        -------
+        Prediction
+        """
+        record, request = self._record, self._request(random, new_groups)
+        names = request.names
+        if data is not None and new_groups == "raise":
+            record.encoder.encode(data, terms=names, new_groups="raise")
+        design = self._rows_to_draw("get_prediction()", data, weights, names)
+        return prediction.predict_with_error(record, self._statistics, design, request)
+
+    def _rows_to_draw(self, purpose: str, data: Any, weights: Any, known: frozenset[str]) -> Design:
+        if data is not None:
+            return prediction.encode_with_weights(self._record, data, weights, known)
+        if weights is not None:
+            raise OptionError("weights belong to new rows, so they need data.")
+        return self._used_rows(purpose)
+
+    @strict_keywords
+    def condition_on(self, data: Any, *, weights: Any = None) -> Self:
+        """Learn BLUPs from further responses, such as a new group's first few, without refitting.
+
+        Parameters
+        ----------
+        data : frame
+            Rows that were not in the fit, with the response. Incomplete rows are passed over.
+        weights : str or array of shape (n,), optional
+            As in `get_prediction`.
+
+        Returns
+        -------
+        Results
+            With the same trees, coefficients and variances. Its `random_effects`, `predict` and
+            `get_prediction` use the added rows too.
+        """
+        return type(self)(prediction.with_rows(self._record, data, weights), self._statistics)
+
+    @strict_keywords
+    def simulate(
+        self,
+        n_sim: int = 1,
+        *,
+        data: Any = None,
+        target: str | Sequence[str] = "new",
+        weights: Any = None,
+        random_state: Any = None,
+    ) -> pd.DataFrame:
+        """Draw responses from the fitted model.
+
+        Parameters
+        ----------
+        n_sim : int
+        data : frame, optional
+            By default, the rows used in the fit.
+        target : "new", "same" or list of str
+            The random terms that stay at their BLUPs; the others are drawn anew.
+        weights : str or array of shape (n,), optional
+            As in `get_prediction`.
+        random_state : int, numpy.random.Generator or None
+
+        Returns
+        -------
+        DataFrame, shape (n, n_sim)
+        """
+        shared = shared_terms(self._record.encoder, target)
+        design = self._rows_to_draw("simulate()", data, weights, shared)
+        rng = np.random.default_rng(check_seed(random_state))
+        size = check_count("n_sim", n_sim)
+        draws = prediction.simulate_design(self._record, design, shared, size, rng)
+        return pd.DataFrame(prediction.on_all_rows(design, draws), index=design.index)
+
+    # Importance and dependence
+
+    @strict_keywords
+    def feature_importances(
+        self,
+        kind: str | None = None,
+        data: Any = None,
+        *,
+        n_repeats: int = 5,
+        random_state: Any = None,
+    ) -> pd.Series:
+        """How much each column of the data matters.
+
+        Parameters
+        ----------
+        kind : {"gain", "permutation"}, optional
+            A column's share of the splits' gains, or the rise in mean squared error when it is
+            shuffled in `data`. By default, permutation if `data` is given.
+        data : frame, optional
+            Held-out rows, with the response.
+        n_repeats : int
+            Shuffles of each column.
+        random_state : int, numpy.random.Generator or None
+
+        Returns
+        -------
+        Series
+            Indexed by column, largest first.
+        """
+        if kind is None:
+            kind = "gain" if data is None else "permutation"
+        by_gain = check_choice("kind", kind, ("gain", "permutation")) == "gain"
+        if by_gain != (data is None):
+            raise OptionError("kind='permutation' needs held-out data, and kind='gain' takes none.")
+        if by_gain:
+            return importance.gain_importances(self._record)
+        rng = np.random.default_rng(check_seed(random_state))
+        repeats = check_count("n_repeats", n_repeats)
+        return importance.permutation_importances(self._record, as_frame(data), repeats, rng)
+
+    @strict_keywords
+    def partial_dependence(
+        self,
+        variable: Hashable | list[Hashable],
+        data: Any = None,
+        *,
+        grid: Any = 30,
+        random: str = "none",
+    ) -> pd.Series:
+        """The mean prediction, without random terms, as a column is set to each value in turn.
+
+        Parameters
+        ----------
+        variable : str or list of str
+            A column of the data, or several for their joint effect.
+        data : frame, optional
+            The rows to average over (2,000 of them at most); by default the training rows.
+        grid : int or list
+            The most values to try for a number, or the values themselves (a list for each column).
+        random : {"none", "new"}
+            The mixed model's fixed part, or the mean to expect of a new group; see `predict`.
+
+        Returns
+        -------
+        Series
+            Indexed by the values tried.
+        """
+        if data is None:
+            training = self._training("partial_dependence() without data", "Pass data.")
+            data = training.frame.iloc[training.design.rows]
+        columns = variable if isinstance(variable, list) else [variable]
+        grid = grid if pd.api.types.is_list_like(grid) else check_count("grid", grid, 2)
+        is_new = check_choice("random", random, ("none", "new")) == "new"
+        record = self._record.forecasting if is_new else self._record
+        return importance.partial_dependence(record, as_frame(data), columns, grid)
+
+    # Plots, which need the extra "plot"
+
+    @strict_keywords
+    def plot_random_effects(
+        self,
+        factor: str | None = None,
+        effect: str | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw a caterpillar plot: each group's BLUP with its interval, largest first.
+
+        Up to 50 groups are named; more are shown by rank.
+
+        Parameters
+        ----------
+        factor : str, optional
+            A key of `random_effects`; by default the first.
+        effect : str, optional
+            One of that factor's columns; by default the first.
+        alpha : float
+            One minus the coverage of the intervals, which come from `random_effects_se`.
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        z = -special.ndtri(check_fraction("alpha", alpha) / 2)
+        factor, blups = self._blups(factor, effect)
+        errors = self.random_effects_se[factor][blups.name]
+        note = (
+            f"Approximate {100 * (1 - alpha):g}% intervals, given the fixed part and variances."
+            if errors.any()
+            else "The variance of this effect is estimated at zero."
+        )
+        return draw_caterpillar(blups, z * errors, factor, note, ax)
+
+    @strict_keywords
+    def plot_residuals(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw `resid` against `fittedvalues`, with a line through binned means.
+
+        In a weighted fit, each residual is multiplied by the square root of its weight.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        residuals, label = self._weighted_residuals("plot_residuals()")
+        fitted, response = self.fittedvalues, self._record.encoder.response_name
+        return draw_residuals(fitted.to_numpy(), residuals, f"Fitted {response}", label, ax)
+
+    @strict_keywords
+    def plot_qq(
+        self, factor: str | None = None, effect: str | None = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the residuals, or a factor's BLUPs, against normal quantiles.
+
+        Parameters
+        ----------
+        factor : str, optional
+            A key of `random_effects`. With neither this nor `effect`, the residuals are drawn, as
+            in `plot_residuals`.
+        effect : str, optional
+            One of that factor's columns; by default the first.
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        if factor is None and effect is None:
+            return draw_qq(*self._weighted_residuals("plot_qq() of the residuals"), ax)
+        factor, blups = self._blups(factor, effect)
+        return draw_qq(blups.to_numpy(), f"BLUP of {blups.name} by {factor}", ax)
+
+    @strict_keywords
+    def plot_importances(
+        self,
+        kind: str | None = None,
+        data: Any = None,
+        *,
+        n_repeats: int = 5,
+        random_state: Any = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `feature_importances` as bars, the largest 30 at most.
+
+        Parameters
+        ----------
+        kind, data, n_repeats, random_state
+            As in `feature_importances`.
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        require_matplotlib()
+        importances = self.feature_importances(
+            kind, data, n_repeats=n_repeats, random_state=random_state
+        )
+        if importances.empty:
+            raise UnavailableError(
+                "This model has no tree() variables to rank. For linear terms, pass held-out data: "
+                "plot_importances(data=...)."
+            )
+        return draw_importances(importances, ax)
+
+    @strict_keywords
+    def plot_partial_dependence(
+        self,
+        variable: Hashable | list[Hashable],
+        data: Any = None,
+        *,
+        grid: Any = 30,
+        random: str = "none",
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `partial_dependence`: a curve for a number, dots for labels, a heat map for a pair.
+
+        Parameters
+        ----------
+        variable : str or list of str
+            A column of the data, or two: the first goes along the x axis.
+        data, grid, random
+            As in `partial_dependence`.
+        ax : matplotlib.axes.Axes, optional
+            By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        require_matplotlib()
+        if isinstance(variable, list) and (
+            len(variable) not in (1, 2) or variable[:1] == variable[1:]
+        ):
+            raise OptionError(f"A plot shows one column or two different ones; got {variable}.")
+        means = self.partial_dependence(variable, data, grid=grid, random=random)
+        if means.empty:
+            raise OptionError("There is no value to draw: the grid, or the column, is empty.")
+        return draw_dependence(means, label_columns(self._record.encoder), ax)
+
+    def _blups(self, factor: str | None, effect: str | None) -> tuple[str, pd.Series]:
+        tables = self.random_effects
+        if not tables:
+            raise UnavailableError(
+                "This model has no term such as (1 | group), so it has no BLUPs to plot."
+            )
+        factor = next(iter(tables)) if factor is None else check_choice("factor", factor, tables)
+        effects = tables[factor].columns
+        effect = effects[0] if effect is None else check_choice("effect", effect, effects)
+        return factor, tables[factor][effect]
+
+    def _weighted_residuals(self, purpose: str) -> tuple[Floats, str]:
+        weights = self._training(purpose).design.weights
+        label = "Residual × √weight" if self._record.encoder.weighted else "Residual"
+        return self.resid.to_numpy() * np.sqrt(weights), label
+
+    # Fitting again, and saving
+
+    @strict_keywords
+    def prediction_error(
+        self,
+        criterion: str | None = None,
+        target: str | Sequence[str] | None = None,
+        *,
+        folds: int | Sequence[Any] | None = None,
+        random_state: Any = 0,
+    ) -> float:
+        """The paper's estimate of prediction error, with the splits and the variances held fixed.
+
+        It does not count the search for the splits; `mixedtrees.cross_validate` does.
+
+        Parameters
+        ----------
+        criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
+            By default the model's own, or ``"aic"``.
+        target : "new", "same" or list of str, optional
+            By default the model's own, or ``"new"``.
+        folds : int or array of shape (nobs,), optional
+            For ``"cvc"`` and ``"cv"``: a number of random folds of rows, or each row's fold. By
+            default one row is left out at a time.
+        random_state : int, numpy.random.Generator or None
+            Draws the folds.
+
+        Returns
+        -------
+        float
+            A mean over the rows.
+        """
+        if self._record.predictor.ensemble:
+            raise UnavailableError(
+                "An ensemble has no hat matrix, so no Cp, AIC or CVc. Use cross_validate()."
+            )
+        training, options = self._training("prediction_error()"), self._record.options
+        fit = training.outcome.fit
+        if criterion is None:
+            criterion = options.get("criterion", "aic") if folds is None else "cvc"
+        chosen = Criterion(
+            check_choice("criterion", criterion, CRITERIA),
+            shared_terms(
+                self._record.encoder, options.get("target", "new") if target is None else target
+            ),
+        )
+        if folds is not None:
+            if not chosen.leaves_one_out:
+                raise OptionError(f"folds goes with criterion 'cvc' or 'cv'; got {criterion!r}.")
+            order = training.fitted_problem.canonical_order
+            fold = _row_folds(folds, order, check_seed(random_state))
+            return kfold_error(Evaluation(chosen, fit), fold)
+        if not chosen.is_exact(fit.covariance.structure):
+            warn(
+                "On data this large the correction is a Monte Carlo estimate.", ApproximationWarning
+            )
+        return Evaluation(chosen, fit).value()
+
+    def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Results":
+        """Fit again with something changed.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A new formula; as in R, a dot stands for the old side: ``". ~ . + age"``.
+        data : frame, optional
+        **options
+            Any option of the model, or ``reml``.
+
+        Returns
+        -------
+        Results
+        """
+        reml = options.pop("reml", self._record.reml)
+        if self._record.options.get("random_state") is None and "seed" in self._record.details:
+            options.setdefault("random_state", self._record.details["seed"])
+        return self._training("update()").model._updated(formula, data, options).fit(reml=reml)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to one file, which `mixedtrees.load` opens.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced whole or not at all.
+        """
+        from mixedtrees.storage import write_model
+
+        write_model(path, self._record, self._statistics)
+
+
+def _row_folds(folds: Any, order: np.ndarray, seed: int | None) -> np.ndarray:
+    n = len(order)
+    if np.ndim(folds) == 0:
+        if check_count("folds", folds, 2) > n:
+            raise OptionError(f"folds must be at most the number of rows, {n}; got {folds}.")
+        return np.random.default_rng(seed).permutation(n)[np.argsort(order)] % folds
+    fold = pd.factorize(np.asarray(folds).ravel())[0]
+    if len(fold) != n or fold.min() < 0 or fold.max() < 1:
+        raise OptionError(f"folds must give each of the {n} rows one of at least two folds.")
+    return fold
+
+
+def _check_group_columns(encoder: Encoder, frame: pd.DataFrame, names: frozenset[str]) -> None:
+    for info in encoder.terms:
+        for column in info.factor_columns if info.name in names else ():
+            if column not in frame.columns and str(column) not in frame.columns:
+                raise DataError(
+                    f"{Table(frame).describe_absence(str(column))} To predict without the groups' "
+                    'effects, pass random="new" or random="none".'
+                )
+
+
+class EnsembleResults(Results):
+    """A fitted ensemble: `Results`, with its error on rows that its trees had not seen."""
+
+    @property
+    def n_trees(self) -> int:
+        """The number of trees; for boosting, after early stopping."""
+        return len(self._record.predictor.trees)
+
+    @property
+    def oob_error(self) -> float:
+        """The mean squared error out of bag or, for boosting, on the validation rows.
+
+        `oob_target` says whom it speaks of. It is NaN if no row was held out.
+        """
+        error = self._record.details.get("held_out_error")
+        return math.nan if error is None else error
+
+    @property
+    def oob_target(self) -> str:
+        """Whom `oob_error` speaks of, such as ``"new groups"`` or ``"known groups"``."""
+        return self._record.details.get("held_out_target", "nobody: no rows were held out")

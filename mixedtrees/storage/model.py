@@ -1,0 +1,268 @@
+"""A whole fit as named fields and arrays, and back, from any version of the format."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedtrees._tuning import SLOPE_CLEARLY
+from mixedtrees._version import __version__
+from mixedtrees.covariance.columns import LinearBasis
+from mixedtrees.errors import ModelFileError
+from mixedtrees.fitted import KINDS, Forecast, Predictor, Record, SavedStatistics, Statistics
+from mixedtrees.formula import Encoder, FeatureInfo
+from mixedtrees.mixed.satterthwaite import Satterthwaite
+from mixedtrees.results.slopes import slope_note, unmatched_slopes
+from mixedtrees.storage.file import Contents, count, require, typed
+from mixedtrees.storage.formula import write_state
+from mixedtrees.storage.random_terms import read_posterior, write_posterior
+from mixedtrees.storage.trees import (
+    read_ensemble,
+    read_steps,
+    read_tree,
+    write_ensemble,
+    write_steps,
+    write_trees,
+)
+
+_FORECAST = "forecast/"
+
+_CRITERIA = (None, "aic", "cp", "cvc", "sse", "cv")
+_PRUNINGS = (None, "search", "cv", "predict")
+_DEEPEST = 8
+
+
+def write_record(record: Record, statistics: Statistics) -> Contents:
+    contents = Contents(
+        {
+            "written_by": __version__,
+            "kind": record.kind,
+            "reml": bool(record.reml),
+            "converged": bool(record.converged),
+            "n_rows": int(record.n_rows),
+            "n_estimation": int(record.n_estimation),
+            "n_kept": int(record.n_kept),
+            "options": as_json(record.options),
+            "details": as_json(record.details),
+            "notes": list(record.notes),
+            "slope_notes": list(statistics.slope_notes),
+            "forecast": sorted(record.forecast.terms) if record.forecast else None,
+            "formula": write_state(record.encoder),
+        }
+    )
+    predictor, features = record.predictor, record.encoder.features
+    contents.put("scale", record.scale)
+    contents.put("llf", record.llf)
+    contents.put("linear/centre", record.basis.centre)
+    contents.put("linear/rotation", record.basis.rotation)
+    contents.put("leaf_counts", record.leaf_counts, "int64")
+    contents.put("variance_parts", statistics.variance_parts)
+    contents.put("path/criterion", statistics.criterion_path)
+    write_steps(contents, record.steps, features, len(predictor.posterior.covariance.params))
+    _write_predictor(contents, predictor, statistics.satterthwaite, features)
+    if forecast := record.forecast:
+        part = contents.under(_FORECAST)
+        part.put("scale", forecast.scale)
+        _write_predictor(part, forecast.predictor, statistics.forecast_satterthwaite, features)
+    return contents
+
+
+def _write_predictor(
+    contents: Contents,
+    predictor: Predictor,
+    satterthwaite: Satterthwaite,
+    features: Sequence[FeatureInfo],
+) -> None:
+    contents.put("coefficients", predictor.coefficients)
+    contents.put("unscaled_covariance", predictor.unscaled_covariance)
+    contents.put("satterthwaite/uncertainty", satterthwaite.uncertainty)
+    contents.put("satterthwaite/slopes", satterthwaite.slopes)
+    if predictor.tree:
+        write_trees(contents, "tree", [predictor.tree], features)
+    if predictor.ensemble:
+        write_ensemble(contents, predictor.ensemble, features)
+    write_posterior(contents, predictor.posterior.summarised())
+
+
+def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStatistics]:
+    fields = contents.fields
+    kind = typed(fields, "kind", str)
+    if kind not in KINDS:
+        raise ModelFileError(
+            f"It holds a model of kind {kind[:40]!r}, which this mixedtrees does not know. "
+            "Upgrade mixedtrees."
+        )
+    require(
+        encoder.has_tree == (KINDS[kind].shape != "linear"),
+        "its formula does not suit its kind of model",
+    )
+    predictor = _read_predictor(contents, kind, encoder)
+    n_linear, n_params = len(encoder.linear), len(predictor.posterior.covariance.params)
+    steps = read_steps(contents, encoder.features, n_params)
+    n_rows = count(fields, "n_rows", least=1)
+    record = Record(
+        kind=kind,
+        encoder=encoder,
+        basis=LinearBasis(
+            contents.floats("linear/centre", (n_linear,)),
+            contents.floats("linear/rotation", (n_linear, n_linear)),
+        ),
+        predictor=predictor,
+        scale=float(contents.floats("scale", (), least=0)),
+        llf=float(contents.figures("llf", ())),
+        reml=typed(fields, "reml", bool),
+        converged=typed(fields, "converged", bool),
+        n_rows=n_rows,
+        n_estimation=count(fields, "n_estimation", 1, n_rows),
+        leaf_counts=contents.integers("leaf_counts", "int64", (predictor.n_leaves, 2)),
+        options=read_options(fields, kind, encoder),
+        details=read_details(fields),
+        notes=_sentences(fields, "notes"),
+        steps=steps,
+        n_kept=count(fields, "n_kept", most=len(steps)),
+        forecast=None
+        if contents.version == 1
+        else _read_forecast(contents, kind, encoder, predictor),
+    )
+    if contents.version == 1:
+        record = _with_facts_of_version_1(record)
+    return record, _read_statistics(contents, record)
+
+
+def _sentences(fields: dict[str, Any], name: str) -> tuple[str, ...]:
+    notes = tuple(typed(fields, name, list))
+    require(all(type(note) is str for note in notes), "a note is not text")
+    return notes
+
+
+def _read_forecast(
+    contents: Contents, kind: str, encoder: Encoder, first: Predictor
+) -> Forecast | None:
+    if contents.fields.get("forecast", ()) is None:
+        return None
+    terms, names = typed(contents.fields, "forecast", list), [info.name for info in encoder.terms]
+    require(all(term in names for term in terms), "its forecast serves an unknown term")
+    part = contents.under(_FORECAST)
+    predictor = _read_predictor(part, kind, encoder)
+    require(predictor.n_leaves == first.n_leaves, "its forecast has other leaves than its tree")
+    # The file repeats the tree only so that both predictors are laid out alike.
+    predictor = replace(predictor, tree=first.tree)
+    return Forecast(predictor, float(part.floats("scale", (), least=0)), frozenset(terms))
+
+
+def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predictor:
+    coefficients = contents.floats("coefficients", (None,))
+    # This square array bounds the tree's size by the root of the file's, before the tree is walked.
+    covariance = contents.floats("unscaled_covariance", 2 * coefficients.shape)
+    tree = ensemble = None
+    if KINDS[kind].shape == "ensemble":
+        tree = read_tree(contents, encoder.features, most_leaves=1)
+        ensemble = read_ensemble(contents, encoder.features)
+    elif KINDS[kind].shape == "tree":
+        tree = read_tree(contents, encoder.features, most_leaves=len(coefficients))
+    n_leaves, n_linear = tree.n_leaves if tree else 0, len(encoder.linear)
+    require(len(coefficients) == n_leaves + n_linear, "its coefficients do not match its terms")
+    posterior = read_posterior(contents, encoder.terms, n_leaves, n_linear)
+    return Predictor(tree, ensemble, coefficients, covariance, posterior)
+
+
+def _read_statistics(contents: Contents, record: Record) -> SavedStatistics:
+    predictor = record.predictor
+    width, size = len(predictor.coefficients), len(predictor.posterior.covariance.params) + 1
+
+    def satterthwaite(part: Contents) -> Satterthwaite:
+        return Satterthwaite(
+            part.floats("satterthwaite/uncertainty", (size, size)),
+            part.floats("satterthwaite/slopes", (size, width, width)),
+        )
+
+    path = contents.figures("path/criterion", (None,))
+    require(len(path[1:]) == len(record.steps), "its criterion path does not match its steps")
+    return SavedStatistics(
+        satterthwaite=satterthwaite(contents),
+        forecast_satterthwaite=satterthwaite(
+            contents.under(_FORECAST) if record.forecast else contents
+        ),
+        slope_notes=slope_notes_of_version_1(record)
+        if contents.version == 1
+        else _sentences(contents.fields, "slope_notes"),
+        criterion_path=path,
+        variance_parts=contents.floats("variance_parts", (3,), least=0),
+    )
+
+
+def as_json(value: Any) -> Any:
+    """`value` in plain Python types, with None for a number that is not finite."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {name: as_json(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_options(fields: dict[str, Any], kind: str, encoder: Encoder) -> dict[str, Any]:
+    options = _shallow(fields, "options")
+    require(options.get("criterion") in _CRITERIA, "its criterion is unknown")
+    if kind == "retco":
+        require(options.get("prune", "") in _PRUNINGS, "its way of pruning is unknown")
+    if "honest" in options:
+        typed(options, "honest", bool)
+    if options.get("criterion") or "target" in options:
+        target, names = options.get("target"), {info.name for info in encoder.terms}
+        listed = type(target) is list and all(type(n) is str and n in names for n in target)
+        require(listed or target in ("new", "same"), "its target is unknown")
+    return options
+
+
+def read_details(fields: dict[str, Any]) -> dict[str, Any]:
+    details = _shallow(fields, "details")
+    if "seed" in details:
+        typed(details, "seed", int)
+    for name, kind in {
+        "tempered": bool,
+        "traces_estimated": bool,
+        "shrinkage": float,
+        "tempered_share": float,
+    }.items():
+        if name in details:
+            typed(details, name, kind)
+    has_error = details.get("held_out_error") is not None
+    if has_error:
+        typed(details, "held_out_error", float)
+    if has_error or "held_out_target" in details:
+        typed(details, "held_out_target", str)
+    return details
+
+
+def _shallow(fields: dict[str, Any], name: str) -> dict[str, Any]:
+    """An object nested no deeper than copying, pickling and saving it again can follow."""
+    found = typed(fields, name, dict)
+    layer: list[Any] = [found]
+    for _ in range(_DEEPEST):
+        nested = (each for each in layer if isinstance(each, dict | list))
+        layer = [v for each in nested for v in (each.values() if isinstance(each, dict) else each)]
+    require(not layer, f"the field {name!r} is nested too deeply")
+    return found
+
+
+def _with_facts_of_version_1(record: Record) -> Record:
+    """That format has only a sentence to say that the criterion's traces were estimated."""
+    notes = tuple(note for note in record.notes if "traces are Monte Carlo" not in note)
+    if notes == record.notes:
+        return record
+    return replace(record, notes=notes, details={**record.details, "traces_estimated": True})
+
+
+def slope_notes_of_version_1(record: Record) -> tuple[str, ...]:
+    """Without the rows to refit, only the BLUPs can show a missing fixed slope."""
+    notes = []
+    for index, place in unmatched_slopes(record.encoder):
+        slopes = record.predictor.posterior.blups(index)[:, place]
+        with np.errstate(all="ignore"):
+            if abs(slopes.mean()) > SLOPE_CLEARLY * slopes.std(ddof=1) / np.sqrt(len(slopes)):
+                notes.append(slope_note(record.encoder.terms[index], place, slopes.mean()))
+    return tuple(notes)

@@ -1,0 +1,140 @@
+"""Holding rows out: folds that match the prediction set, their errors, and honest halves."""
+
+import numpy as np
+
+from mixedtrees._tuning import FEWEST_HONEST_UNITS, LARGEST_HONEST_UNIT, LARGEST_UNIT
+from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.covariance.layout import cells, connected_blocks
+from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.covariance.terms import KernelTerm
+from mixedtrees.errors import DataError
+from mixedtrees.mixed.posterior import predict_terms
+from mixedtrees.mixed.problem import Problem
+
+# This many variables are enough to tell units apart; ties go by label.
+_TELLING = 10
+
+
+def independent_units(structure: Structure) -> Ints:
+    """Number the smallest sets of rows that are independent of each other."""
+    if not structure.components:
+        return np.arange(structure.n_rows)
+    return connected_blocks([part.term.codes for part in structure.components])
+
+
+def finest_groups(structure: Structure, shared: frozenset[str]) -> Ints:
+    """Each row's level of the finest factor or block that is not `shared`; of any, if all are."""
+    new = structure.only(structure.names - shared or structure.names)
+    return new.finest_first[0].term.codes
+
+
+def holdout_units(structure: Structure, shared: frozenset[str], count: int) -> tuple[Ints, str]:
+    """The units to hold out whole if the terms not `shared` are to be new, and their name.
+
+    Crossed factors, or a process without a bar, tie all rows together. Then the units are the
+    levels of the finest new factor, or else `count` compact regions.
+    """
+    new = structure.only(structure.names - shared)
+    if not new.components:
+        return np.arange(structure.n_rows), "rows"
+    options = [independent_units(new)] + [cells([part.term.codes]) for part in new.finest_first]
+    for enough in (count, 2):
+        for units in options:
+            sizes = np.bincount(units)
+            if len(sizes) >= enough and sizes.max() <= LARGEST_UNIT * len(units):
+                return units, "groups"
+    for part in new.finest_first:
+        if isinstance(part.term, KernelTerm):
+            return _regions(part.term.values, count), "regions"
+    return max(options, key=np.max), "groups"
+
+
+def assign_folds(
+    problem: Problem, shared: frozenset[str], count: int, rng: np.random.Generator
+) -> Ints:
+    """Each row's fold. There are fewer than `count` if there are fewer units than that."""
+    structure = problem.structure
+    units = problem.renumbered(holdout_units(structure, shared, count)[0])
+    n_units = int(units.max()) + 1
+    if n_units < 2:
+        raise DataError("Holding data out needs at least two groups.")
+    # Dealing units round within the shared groups leaves each of those known to every fold.
+    stratum = np.zeros(n_units, dtype=np.int64)
+    if known := structure.only(shared).finest_first:
+        finest = known[0].term
+        stratum[units] = rng.permutation(finest.n_levels)[problem.renumbered(finest.codes)]
+    fold = np.empty(n_units, dtype=np.int64)
+    fold[np.lexsort((rng.permutation(n_units), stratum))] = np.arange(n_units) % count
+    return fold[units]
+
+
+def parted(problem: Problem, held: Bools, beside_intercept: bool = True) -> tuple[Problem, Problem]:
+    """The training and the test rows, with the linear terms that the former can estimate."""
+    training, test = (problem.take(np.flatnonzero(rows)) for rows in (~held, held))
+    kept = training.estimable_linear(beside_intercept)
+    return training.with_linear(kept), test.with_linear(kept)
+
+
+def held_out_errors(
+    covariance: Covariance,
+    residual: Floats,
+    test: Structure,
+    test_residual: Floats,
+    shared: frozenset[str],
+) -> Floats:
+    """What the BLUPs of the `shared` terms leave of the fixed part's residuals on test rows.
+
+    `covariance` and `residual` are those of the training rows.
+    """
+    if not shared:
+        return test_residual
+    return test_residual - predict_terms(covariance, covariance.solve(residual), test, shared)
+
+
+def _regions(points: np.ndarray, count: int) -> Ints:
+    """Halve the largest region across its widest coordinate until there are `count`."""
+    region = np.zeros(len(points), dtype=np.int64)
+    for number in range(1, count):
+        rows = np.flatnonzero(region == np.bincount(region).argmax())
+        along = points[rows, np.ptp(points[rows], axis=0).argmax()]
+        middle = np.median(along)
+        region[rows[along > middle if along.max() > middle else along >= middle]] = number
+    return cells([region])
+
+
+def checked_units(structure: Structure) -> Ints:
+    """The independent sets of rows, if they allow two independent halves."""
+    units = independent_units(structure)
+    sizes = np.bincount(units)
+    if len(sizes) < FEWEST_HONEST_UNITS or sizes.max() > LARGEST_HONEST_UNIT * len(units):
+        raise DataError(
+            f"honest=True needs two independent halves of the data, so at least "
+            f"{FEWEST_HONEST_UNITS} unconnected groups of comparable size; these random terms "
+            f"leave {len(sizes)}, the "
+            f"largest with {sizes.max():,} of {len(units):,} rows. Crossed factors, and gp() or "
+            "ar1() without a bar, tie all rows together. Make a small crossed factor a linear "
+            "term, give the process a bar, or use honest=False."
+        )
+    return units
+
+
+def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
+    """The rows that grow the tree and the rows that estimate it."""
+    units = _by_variables(checked_units(problem.structure), problem)
+    n_units = int(units.max()) + 1
+    grows = (rng.permutation(n_units) < n_units // 2)[units]
+    return np.flatnonzero(grows), np.flatnonzero(~grows)
+
+
+def _by_variables(units: Ints, problem: Problem) -> Ints:
+    """Number the units by the ranks of their variables, not by their labels or their places.
+
+    The response must have no say: with a fixed seed it would tie the halves to each other.
+    """
+    # Only the first linear column is ranked alike however the basis was rounded.
+    telling = [*problem.linear.T[:1], problem.structure.weights]
+    telling += list(problem.features.values[:_TELLING])
+    ranks = (np.unique(values, return_inverse=True)[1] for values in telling)
+    # Single-precision terms add up exactly, so in any order.
+    marks = [np.bincount(units, np.sqrt(rank + 1.0).astype(np.float32)) for rank in ranks]
+    return np.argsort(np.lexsort(marks))[units]
