@@ -98,7 +98,7 @@ class Forecast:
         With tempered or shrunk values, and the variances of what they leave.
     scale : float
     terms : frozenset of str
-        It serves a row whose group is new in any of these terms; if there are none, every row.
+        It serves a row whose group is new in all of these terms; if there are none, every row.
     """
 
     predictor: Predictor

@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from mixedtrees._tuning import CAP, FEWEST_GROUPS
+from mixedtrees._tuning import CAP, FEWEST_GROUPS, SPLIT_PRICE, TIE
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.layout import chunks
@@ -107,6 +107,26 @@ def variance_along(
     return float(truth.scale * spread / (weighted @ direction or 1.0))
 
 
+def deciding_terms(
+    names: frozenset[str], shared: frozenset[str], *fits: tuple[Covariance, Floats]
+) -> frozenset[str]:
+    """Those of the tempered terms in all of which a row must be new to get the second values.
+
+    `fits` has the covariance and the residuals of the mixed model, and then of the second values.
+    Where a term's BLUP lets the former predict better, knowing that group is reason to use it.
+    """
+    structure = fits[0][0].structure
+
+    def error(covariance: Covariance, residual: Floats, name: str) -> float:
+        left = covariance.multiply(covariance.solve(residual)[:, None], shared | {name})
+        return float(structure.weights @ left[:, 0] ** 2)
+
+    if len(names) == 1:
+        return names
+    deciding = {n for n in names if error(*fits[0], n) < error(*fits[1], n) * (1 - TIE)}
+    return frozenset(deciding or [structure.only(names).finest_first[0].term.name])
+
+
 def _basis_in_parts(fit: Projection) -> Iterator[tuple[slice, Floats, Floats]]:
     """Some columns at a time of Q = XA, for which Q'WQ = I, and of WQ."""
     for part in chunks(fit.columns.width, len(fit.response)):
@@ -124,15 +144,20 @@ class WorkingEstimate:
         The GLS fit, at any working covariance, whose sampling error stands for theirs.
     truth : Estimate
         The coefficients, which may be shrunk from those of `fit`, and the variances around them.
+    n_searched : int
+        How many of the splits these same rows chose.
     """
 
     fit: Projection
     truth: Estimate
     reml: bool
+    n_searched: int = 0
 
     @classmethod
-    def of(cls, fit: Projection, coefficients: Floats, start: Floats, reml: bool) -> Self:
-        return cls(fit, _around(fit, coefficients, reml).maximise(start), reml)
+    def of(
+        cls, fit: Projection, coefficients: Floats, start: Floats, reml: bool, n_searched: int = 0
+    ) -> Self:
+        return cls(fit, _around(fit, coefficients, reml).maximise(start), reml, n_searched)
 
     @cached_property
     def covariance(self) -> Covariance:
@@ -145,7 +170,10 @@ class WorkingEstimate:
         for part, _, pull in _basis_in_parts(fit):
             spread = fit.covariance.factor.solve(covariance.multiply(pull))
             middle[:, part] = fit.whitener.T @ fit.columns.transpose_dot(spread)
-        return fit.whitener @ ((middle + middle.T) / 2) @ fit.whitener.T
+        # As in Cp, a parameter adds to the error of prediction twice: it is noise in the fit, and
+        # it hides noise from the variances. A split costs that much more than its coefficient.
+        search = 1 + (SPLIT_PRICE - 2) * self.n_searched / fit.columns.width
+        return search * fit.whitener @ ((middle + middle.T) / 2) @ fit.whitener.T
 
     def satterthwaite(self) -> Satterthwaite:
         likelihood = _around(self.fit, self.truth.coefficients, self.reml)

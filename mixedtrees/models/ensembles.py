@@ -120,6 +120,8 @@ class EnsembleModel(Model[EnsembleResults]):
         if details["held_out_target"] == self._whom(self._shared):
             errors = blend(plain.errors, tempered.errors)
             details["held_out_error"] = float(np.average(errors**2, weights=structure.weights))
+        rivals = (structure.at(start), plain.residual), (structure.at(truth.params), left)
+        terms = tempering.deciding_terms(terms, self._shared, *rivals)
         forecast = Forecast.of(working, terms, Tree.from_splits([]), ensemble)
         return replace(outcome, forecast=forecast, working=working, details=details)
 

@@ -81,7 +81,8 @@ def retco(
     min_groups_leaf : int, optional
         The fewest groups in a leaf, of the finest factor that `target` leaves new. By default 3,
         or half of the groups if that is less; but 1 wherever the search is the paper's: with
-        ``prune=None``, ``temper=False``, ``target="same"`` or another `criterion`.
+        ``prune=None``, ``temper=False``, ``target="same"`` or another `criterion`. In an honest
+        fit it counts the groups that grow the tree.
     prune : {"search", "cv", "predict", None}
         ``"search"`` keeps the splits that are significant after allowing for the search.
         ``"cv"`` keeps as many as five-fold cross-validation clearly supports. ``"predict"`` gives
@@ -89,12 +90,14 @@ def retco(
         leaves chosen by cross-validation. None keeps every split that lowers the criterion.
     alpha : float
         The level of ``prune="search"``: the chance that pure noise is split is about this or less.
+        ``prune="predict"`` starts from it, and the other ways of pruning ignore it.
     refit : {"split", "candidate"}
         Estimate the variances after each split, or for every cut tried, which is slow.
     variance : {"likelihood", "moments"}
         ``"moments"`` is the paper's closed form, for one random intercept.
     honest : bool
         Grow on half of the groups and estimate on the other half, for valid intervals and tests.
+        Its leaves are never shrunk.
     temper : bool
         Also grow a tree under a working covariance in which differences between groups count for
         more, and keep it if Cp says that it predicts new groups better. Each leaf then has a second
@@ -247,8 +250,7 @@ class RetcoModel(Model[TreeResults]):
             moments=path.rules.moments,
             on_evaluation=tick,
         )
-        # Only at a cap of zero are the second values unbiased for the leaves' means.
-        outcome = _outcome(second, path, n_kept, tree, fit, cap=0.0)
+        outcome = _outcome(second, path, n_kept, tree, fit, honest=True)
 
         def on_all_rows(predictor: Predictor) -> Predictor:
             covariance = problem.structure.at(predictor.posterior.covariance.params)
@@ -283,7 +285,7 @@ def _outcome(
     tree: Tree,
     fit: Projection,
     shrinkage: float = 0.0,
-    cap: float = CAP,
+    honest: bool = False,
 ) -> Outcome:
     """The mixed model on the leaves and, if they are tempered or shrunk, their second values."""
     structure, rules, start = fit.covariance.structure, path.rules, fit.estimate.params
@@ -298,12 +300,18 @@ def _outcome(
     )
     if fit.estimate.perfect or not (shrinkage or rules.tempered):
         return outcome
+    # Only at a cap of zero are the second values unbiased for the leaves' means.
+    cap = 0.0 if honest else CAP
     second = tempering.working_fit(problem, fit.columns, start, rules.tempered, cap)
     if not shrinkage and np.array_equal(second.estimate.params, start):
         return outcome
     values = path.values(n_kept, shrinkage) if shrinkage else second.estimate.coefficients
-    working = tempering.WorkingEstimate.of(second, values, start, rules.reml)
-    terms = rules.tempered or structure.names - rules.criterion.shared
+    n_searched = n_kept if rules.tempered and not honest else 0
+    working = tempering.WorkingEstimate.of(second, values, start, rules.reml, n_searched)
+    if terms := rules.tempered or structure.names - rules.criterion.shared:
+        covariance = working.covariance if rules.tempered else fit.covariance
+        rivals = (fit.covariance, fit.marginal_residual), (covariance, second.marginal_residual)
+        terms = tempering.deciding_terms(terms, rules.criterion.shared, *rivals)
     return replace(outcome, working=working, forecast=Forecast.of(working, terms, tree))
 
 

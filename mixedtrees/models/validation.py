@@ -140,7 +140,7 @@ def _fold_error(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> flo
     rng = np.random.default_rng(seed if own is None else own)
     outcome = model._estimate(training, reml, rng, True)
     predictor, forecast = outcome.predictor, outcome.forecast
-    if forecast and (not forecast.terms or forecast.terms - shared):
+    if forecast and forecast.terms.isdisjoint(shared):
         predictor = forecast.predictor
     known, left = predictor.posterior, test.response - predictor.fixed(test.features, test.linear)
     errors = held_out_errors(known.covariance, known.residual, test.structure, left, shared)

@@ -210,7 +210,7 @@ def profile_table(record: Record, likelihood: Likelihood, alpha: float) -> pd.Da
     terms = list(labelled_components(record))
     rows = []
     for interval in profile_intervals(likelihood, fit, special.chdtri(1, alpha)):
-        values: tuple[float, ...] = interval[3:]
+        values: tuple[float, ...] = interval.estimate, interval.lower, interval.upper
         if interval.component is None:
             rows.append(("Residual", "", "sd", *values))
             continue

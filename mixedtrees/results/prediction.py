@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -109,8 +109,9 @@ class Request:
         if record.forecast is None:
             return np.zeros_like(is_new)
         served = record.forecast.terms
-        for term in terms_of(record, design, self.names & (served or self.names)).values():
-            is_new |= term.codes >= term.n_levels
+        if terms := terms_of(record, design, self.names & (served or self.names)).values():
+            unseen = [term.codes >= term.n_levels for term in terms]
+            is_new |= np.all(unseen, axis=0) if served else np.any(unseen, axis=0)
         return np.where(is_new, self.forecast_new, self.forecast_known and not served)
 
 
@@ -156,18 +157,27 @@ def encode_with_weights(
     return encoder.encode(frame, weights=weights, **options)
 
 
+class Moments(NamedTuple):
+    """Each row's prediction, with the variance and the df of its mean and of its response."""
+
+    mean: Floats
+    variance: Floats
+    degrees: Floats
+    obs_variance: Floats
+    obs_degrees: Floats
+
+
 @dataclass(frozen=True, repr=False)
 class Prediction:
     """Predictions with their uncertainty, from ``get_prediction``."""
 
     _index: pd.Index
-    # One row for each row of the data: the mean, then the variance and df of mean and observation.
-    _table: Floats
+    _moments: Moments
 
     @property
     def predicted_mean(self) -> pd.Series:
         """The predictions, shape (n,)."""
-        return pd.Series(self._table[:, 0], index=self._index, name="mean")
+        return pd.Series(self._moments.mean, index=self._index, name="mean")
 
     @strict_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -184,9 +194,11 @@ class Prediction:
             ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper`` for a row's expected value
             given its groups, and ``obs_ci_lower``, ``obs_ci_upper`` for its response.
         """
-        mean, variance, degrees, obs_variance, obs_degrees = self._table.T
-        near = t_quantile(degrees, alpha) * np.sqrt(variance)
-        far = t_quantile(obs_degrees, alpha) * np.sqrt(obs_variance)
+        own = self._moments
+        mean, variance = own.mean, own.variance
+        near = t_quantile(own.degrees, alpha) * np.sqrt(variance)
+        # With very few degrees of freedom the narrower distribution can have the longer tail.
+        far = np.maximum(t_quantile(own.obs_degrees, alpha) * np.sqrt(own.obs_variance), near)
         columns = {
             "mean": mean,
             "mean_se": np.sqrt(variance),
@@ -204,7 +216,7 @@ class Prediction:
 def predict_with_error(
     record: Record, statistics: Statistics, design: Design, request: Request
 ) -> Prediction:
-    names, table = request.names, np.empty((len(design.rows), 5))
+    names, table = request.names, np.empty((len(design.rows), len(Moments._fields)))
     if request.all_new:
         names = record.predictor.posterior.covariance.structure.names
         unseen = (replace(t, codes=np.full_like(t.codes, t.n_levels)) for t in design.terms)
@@ -212,7 +224,7 @@ def predict_with_error(
     for rows, own, part in _parts(record, design, request.forecast_rows(record, design)):
         errors = statistics.satterthwaite if own is record else statistics.forecast_satterthwaite
         table[rows] = _with_errors(own, errors, part, names)
-    return Prediction(design.index, on_all_rows(design, table))
+    return Prediction(design.index, Moments(*on_all_rows(design, table).T))
 
 
 def _with_errors(

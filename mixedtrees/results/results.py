@@ -680,7 +680,8 @@ class Results:
     ) -> float:
         """The paper's estimate of prediction error, with the splits and the variances held fixed.
 
-        It does not count the search for the splits; `mixedtrees.cross_validate` does.
+        It is that of the mixed model's own values, and does not count the search for the splits.
+        `mixedtrees.cross_validate` scores what `predict` gives, search and all.
 
         Parameters
         ----------

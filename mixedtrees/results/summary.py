@@ -298,6 +298,8 @@ def forecast_notes(record: Record) -> Iterator[str]:
             f"Each leaf has two values: the estimate is the mixed model's, and {whom} the second, "
             "which is shrunk towards the neighbouring leaves because that predicts better."
         )
+    if forecast and any(i.name in forecast.terms and not i.factor for i in record.encoder.terms):
+        yield "A process without a bar has no new groups; for a new region, use random='new'."
     if forecast and details.get("shrinkage"):
         also = "The new group values are shrunk too. " if details.get("tempered") else ""
         yield f"{also}Intervals for shrunk values are approximate: they ignore the shrinkage."
@@ -331,6 +333,8 @@ def _inference(record: Record) -> Iterator[str]:
             f"Leaf intervals ignore the search that chose the splits{also}. They are too narrow; "
             f"{remedy} gives valid ones."
         )
+        if record.forecast and record.details.get("tempered"):
+            yield "The intervals for new groups are widened to allow roughly for that search."
     if predictor.tree and linear:
         yield LEAF_BASELINE
     if len(predictor.coefficients) and record.encoder.terms:

@@ -47,6 +47,8 @@ class TreeResults(Results):
         its estimation half. ``estimate`` is the mixed model's; a known group adds its BLUP to it.
         ``new_group``, ``new_group_se``, ``new_group_lower`` and ``new_group_upper`` are those of
         the value that a new group gets, which is the same unless the tree is tempered or shrunk.
+        Under ``prune="predict"`` with ``target="same"`` they hold the shrunk value, which every
+        row gets.
         """
         record, count = self._record, self._tree.n_leaves
         table = self._coefficients.table().iloc[:count]

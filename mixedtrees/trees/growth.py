@@ -67,6 +67,16 @@ class Rules:
         """What ranks the cuts. A working covariance has already allowed for the target."""
         return Criterion("aic", frozenset()) if self.tempered else self.criterion
 
+    def level_among(self, n_leaves: int) -> float:
+        """The chance of a false split that a search of so many leaves may take.
+
+        A tempered tree is kept where the truth is a slope and not a staircase, so that a missed
+        split costs more than a false one. Each of its leaves therefore has the level to itself.
+        """
+        if not self.tempered:
+            return self.level
+        return self.level * SECOND_CHANCE if n_leaves == 1 else 1 - (1 - self.level) ** n_leaves
+
     def opened(self, leaves: list[Leaf], rng: np.random.Generator | None) -> list[Leaf]:
         """Those of some new leaves that may be split, each with its variables drawn."""
         leaves = [
@@ -201,7 +211,7 @@ class Grower:
         while self._has_room():
             evaluation = Evaluation(rules.searched_by, self.fit)
             truth = self.variances if rules.tempered else None
-            level = rules.level * (SECOND_CHANCE if truth and self.fit.columns.n_leaves == 1 else 1)
+            level = rules.level_among(self.fit.columns.n_leaves)
             cut = best_cut(
                 evaluation, self._open, rules.min_leaf, rules.charged, refit, bounds,
                 level, truth,
