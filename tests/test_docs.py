@@ -2,10 +2,12 @@
 
 import importlib
 import inspect
+import itertools
 import re
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
 
@@ -68,7 +70,10 @@ def test_calibration_benchmark_on_a_few_runs(benchmark_module, capsys):
     calibration = benchmark_module("calibration")
     calibration.coverage(runs=2)
     calibration.false_splits(40, runs=2)
-    assert len(table_rows(capsys)) == 14 + 8
+    shares = [float(share) for share in re.findall(r"([\d.]+)%", capsys.readouterr().out)]
+    coverages, false_splits = np.reshape(shares[:-6], (-1, 4)), shares[-6:]
+    assert 88 < coverages[:, 2:].mean() < 98
+    assert np.mean(false_splits) < 20
 
 
 def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
@@ -85,6 +90,12 @@ def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
 def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):
     trees, forests = benchmark_module("tree_speed"), benchmark_module("forest_speed")
     monkeypatch.setattr(trees, "SIZES", (200, 400))
+    for module in trees, forests:
+        # Every job runs, but is said to take as many seconds as its place in the run.
+        clock = itertools.count(1.0)
+        monkeypatch.setattr(module, "seconds", lambda job, _=1, c=clock: (next(c), job()))
     trees.trees()
     forests.main(n_rows=400, n_trees=2)
-    assert len(table_rows(capsys)) == 8 + 5
+    rows = table_rows(capsys)
+    assert "| default | 3 | 3 | 4 | 2 | 1.33 |" in rows
+    assert "| stopping_rule=True | 2 | 2 | 3 | 0.667 |" in rows

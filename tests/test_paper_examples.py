@@ -114,13 +114,21 @@ def test_the_forest_lies_between_the_oracle_and_scikit_learn(run):
 
 
 @pytest.mark.parametrize(
-    ("name", "rival"), [("reem", "RE-EM"), ("exact_forests", "GLS-leaf baseline"), ("mrf", "MRF")]
+    ("name", "kept", "rival"),
+    [
+        ("reem", "new_groups", "RE-EM"),
+        ("exact_forests", "exact_forests", "GLS-leaf baseline"),
+        ("mrf", "exact_forests", "MRF"),
+    ],
 )
-def test_rivals_are_scored_on_every_setting(run, name, rival):
-    for rows in run(name):
-        differences = means(rows, DEFAULT, rival)
-        assert len(differences) == 3
-        assert (np.abs(differences) < 100).all()
+def test_a_rivals_row_is_the_papers_measure_of_the_kept_scores(
+    run, scores_folder, name, kept, rival
+):
+    rows = run(name)[0]
+    scores = pd.read_csv(scores_folder / f"{kept}_quick.csv")
+    errors = scores.pivot(index=["setting", "run"], columns="method", values="error")
+    expected = (100 * (errors[PAPER] / errors[rival] - 1)).groupby("setting").mean()
+    np.testing.assert_allclose(means(rows, PAPER, rival), expected, atol=0.051)
 
 
 @pytest.mark.parametrize("name", REAL_PARTS)

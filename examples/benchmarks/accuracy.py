@@ -1,6 +1,6 @@
 """Untuned models beside tuned ordinary ones on real clustered data: per cent more test MSE.
 
-Usage: python accuracy.py [new] [known] [--cache FOLDER] [--jobs N]
+Usage: python accuracy.py [new] [known] [development] [--cache FOLDER] [--jobs N]
 """
 
 import argparse
@@ -88,6 +88,7 @@ def main():
     settings = Memory(arguments.cache, verbose=0).cache(peer_score), arguments.jobs
     if "new" in arguments.parts:
         table("New groups, held-out sets", CONTESTS, HELD_OUT, "new", *settings)
+    if "development" in arguments.parts:
         table("New groups, development sets", CONTESTS, DEVELOPMENT, "new", *settings)
     if "known" in arguments.parts:
         table("Known groups, held-out sets", KNOWN, HELD_OUT, "same", *settings)

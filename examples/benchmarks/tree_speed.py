@@ -23,7 +23,7 @@ CASES = {
 
 def fit(data, case):
     terms, options = CASES[case]
-    return mt.retco(f"{TREE} + {terms}", data, **options).fit()
+    return mt.retco(f"{TREE} + {terms}", data, max_depth=5, **options).fit()
 
 
 def trees():

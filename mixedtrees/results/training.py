@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._typing import Floats, Ints
+from mixedtrees.checks.slopes import missing_slope_notes
 from mixedtrees.fitted import Forecast, Predictor
 from mixedtrees.formula import Design, Encoder
 from mixedtrees.mixed.fitting import fit_mixed
@@ -16,7 +17,6 @@ from mixedtrees.mixed.likelihood import Likelihood
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.mixed.satterthwaite import Satterthwaite
 from mixedtrees.mixed.tempering import WorkingEstimate
-from mixedtrees.results.slopes import missing_slope_notes
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.growth import Path
 

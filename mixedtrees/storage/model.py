@@ -9,12 +9,12 @@ import numpy as np
 
 from mixedtrees._tuning import SLOPE_CLEARLY
 from mixedtrees._version import __version__
+from mixedtrees.checks.slopes import slope_note, unmatched_slopes
 from mixedtrees.covariance.columns import LinearBasis
 from mixedtrees.errors import ModelFileError
 from mixedtrees.fitted import KINDS, Forecast, Predictor, Record, SavedStatistics, Statistics
 from mixedtrees.formula import Encoder, FeatureInfo
 from mixedtrees.mixed.satterthwaite import Satterthwaite
-from mixedtrees.results.slopes import slope_note, unmatched_slopes
 from mixedtrees.storage.file import Contents, count, require, typed
 from mixedtrees.storage.formula import write_state
 from mixedtrees.storage.random_terms import read_posterior, write_posterior

@@ -75,7 +75,9 @@ class Rules:
         """
         if not self.tempered:
             return self.level
-        return self.level * SECOND_CHANCE if n_leaves == 1 else 1 - (1 - self.level) ** n_leaves
+        if n_leaves == 1:
+            return self.level * SECOND_CHANCE
+        return -math.expm1(n_leaves * math.log1p(-self.level))
 
     def opened(self, leaves: list[Leaf], rng: np.random.Generator | None) -> list[Leaf]:
         """Those of some new leaves that may be split, each with its variables drawn."""

@@ -101,10 +101,21 @@ def test_a_screened_cut_is_scored_exactly_and_is_nearly_the_best(
 ):
     formula = f"y ~ tree(x1 + x2 + x3 + kind + by_c) + {terms}"
     chosen = Criterion(criterion, frozenset(shared))
-    evaluation, leaves = grown(formula, grouped_data(400, 30), chosen, 2)
+    evaluation, leaves = grown(formula, grouped_data(400, 30), chosen, 3)
     best = search.best_cut(evaluation, leaves, MIN_LEAF, charged=False)
+    # The shortest list that any data get; beside crossed factors, that of 150,000 rows.
     monkeypatch.setattr(search, "EXACT_ROWS", 0)
+    monkeypatch.setattr(search, "SHORTLIST_ROWS", 400 * (6 if "(1 | c)" in terms else 3))
+    kept, shortlist = [], search.score_shortlist
+
+    def counted(evaluation, table, min_leaf):
+        shortlist(evaluation, table, min_leaf)
+        kept.append(np.isfinite(table.scores[:, CHANGE]).mean())
+
+    monkeypatch.setattr(search, "score_shortlist", counted)
     cut = search.best_cut(evaluation, leaves, MIN_LEAF, charged=False)
+    assert search.screens(evaluation) == bool(kept)
+    assert all(share < 0.7 for share in kept)
     change, gain = CutScorer(evaluation)(cut.leaf, cut.left)
     assert (cut.change, cut.gain) == pytest.approx((change, gain / evaluation.fit.estimate.scale))
     assert best.change < 0

@@ -74,7 +74,7 @@ class Conditioned:
             assert_close(prediction.summary_frame()[["mean", "mean_se"]].T, [mean, variance**0.5])
             # The observation's variance shows in public only times a t quantile.
             left_out = np.diag(self.between(self.twin.names - names, data, data))
-            assert_close(prediction._table[:, 3], variance + left_out + self.noise(data))
+            assert_close(prediction._moments.obs_variance, variance + left_out + self.noise(data))
 
     def assert_has_blups_of(self, result):
         for term, value in zip(self.twin.terms, self.variances.values, strict=True):

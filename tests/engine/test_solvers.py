@@ -10,11 +10,13 @@ from scipy import sparse
 from simulated import SCENARIOS, scenario_fit, scenario_twin
 
 import mixedtrees as mt
-from mixedtrees.covariance import blocks, layout, nested
+from mixedtrees.covariance import layout
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.solvers import blocks, nested
 from mixedtrees.covariance.solvers.blocks import BlockSolver
 from mixedtrees.covariance.solvers.crossed import CrossedSolver
 from mixedtrees.covariance.solvers.nested import NestedSolver
+from mixedtrees.mixed.fitting import fit_mixed
 
 
 def assert_close(actual, expected):
@@ -47,7 +49,8 @@ def test_solver_equals_dense_algebra(name, as_if_large, monkeypatch):
     for density in (0.02, 0.7):
         thin = rng.normal(size=(n, 9)) * (rng.uniform(size=(n, 9)) < density)
         assert_close(factor.quadratic(sparse.csc_array(thin)), np.diag(thin.T @ precision @ thin))
-    for columns in (Columns.of(matrix), Columns(rng.integers(4, size=n), 4, matrix)):
+    leaves = Columns(rng.integers(4, size=n), 4, matrix)
+    for columns in Columns.of(matrix), leaves, replace(leaves, slopes=(rng.normal(size=n),)):
         own_logdet, gram = structure.solver.cross_products(columns)(covariance.params)
         assert_close(own_logdet, logdet)
         assert_close(gram, columns.matrix().T @ precision @ columns.matrix())
@@ -60,6 +63,52 @@ def test_solver_equals_dense_algebra(name, as_if_large, monkeypatch):
     assert_close(fit.apply(matrix), projection @ matrix)
     assert_close(fit.dual, projection @ fit.response)
     assert_close(fit.diagonal, np.diag(projection))
+
+
+@pytest.mark.parametrize("name", ["slopes", "crossed", "gp with bar"])
+def test_reweighting_changes_the_noise_and_nothing_else(name):
+    fit, variance = fit_of(name)
+    structure, n = fit.covariance.structure, len(variance)
+    weights = np.random.default_rng(0).uniform(0.1, 9, n)
+    expected = variance + np.diag(1 / weights - 1 / structure.weights)
+    factor = structure.reweighted(weights).at(fit.covariance.params).factor
+    assert_close(factor.solve(expected), np.eye(n))
+
+
+def test_a_known_scale_is_held_while_the_variances_are_estimated():
+    data = SCENARIOS["intercept"].data(200).groupby("g").head(4)
+    problem = replace(mt.lmer("y ~ (1 | g)", data)._problem, scale=0.25)
+    fit = fit_mixed(problem, Columns.of(problem.linear), reml=True)
+    effect = problem.structure.components[0].effect
+    assert data["g"].value_counts().nunique() == 1
+    assert fit.estimate.scale == 0.25
+    # With balanced groups, REML makes the variance of a group's mean its sample variance.
+    between = data.groupby("g")["y"].mean().var() - 0.25 / 4
+    assert 0.25 * effect.relative_covariance(fit.estimate.params) == pytest.approx(between, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["intercept", "crossed", "ar1"])
+def test_leaves_with_slopes_and_their_gain_equal_dense_algebra(name):
+    first, variance = fit_of(name)
+    data, precision = scenario_twin(name).data, np.linalg.inv(variance)
+    leaf, slopes = (data["x1"] > 2).to_numpy().astype(int), (data["t"].values, data["x2"].values)
+    columns, marks = Columns(leaf, 2, data[["z"]].to_numpy(), slopes), np.eye(2)[leaf]
+    design = np.column_stack([marks, *(marks * s[:, None] for s in slopes), data["z"]])
+    assert_close(columns.matrix(), design)
+    assert_close(columns.dot(np.arange(7.0)), design @ np.arange(7.0))
+    problem = scenario_fit(name)._statistics.problem
+    fit = fit_mixed(problem, columns, reml=True, at=first.covariance.params)
+
+    def squares(matrix):
+        white = np.linalg.cholesky(precision).T
+        y = white @ problem.response
+        return np.sum((y - white @ matrix @ np.linalg.lstsq(white @ matrix, y, None)[0]) ** 2)
+
+    # The second cut leaves x2 constant on its side, so it adds one column fewer.
+    for side, degrees in (data["time"] > 1, 3), (data["x2"] == 1, 2):
+        rows = np.flatnonzero(side & (leaf == 0))
+        expected = squares(design) - squares(np.hstack([design, columns.added_by(rows)]))
+        assert fit.gain(rows) == pytest.approx((expected, degrees))
 
 
 @pytest.mark.parametrize(

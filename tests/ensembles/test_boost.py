@@ -1,11 +1,14 @@
 """RETCO boosting."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from panels import FORMULA, as_new_groups, panel
 
 import mixedtrees as mt
 from mixedtrees.ensembles.ensemble import tempered_share
+from mixedtrees.mixed import gls
 
 
 def test_variances_do_not_collapse():
@@ -30,7 +33,8 @@ def test_it_learns_the_signal_and_stops():
     assert np.var(result.predict(new) - new["truth"]) < 0.1
     assert result.oob_target == "new groups"
     assert result.oob_error == pytest.approx(data["effect"].var() + 1, rel=0.1)
-    assert result.update(target="same").oob_error == pytest.approx(1.15, rel=0.1)
+    # Both variances are 1, and a BLUP from the eight rows in the other folds has variance 1 / 9.
+    assert result.update(target="same").oob_error == pytest.approx(1 + 1 / 9, rel=0.1)
 
 
 def test_it_stops_at_once_on_noise():
@@ -78,3 +82,24 @@ def test_the_tempered_share_is_the_squared_slope_less_its_clustered_variance(bes
     fit = sm.WLS(plain, gap, weights).fit(cov_type="cluster", cov_kwds={"groups": groups})
     expected = np.clip(max(fit.params[0], 0) ** 2 - fit.bse[0] ** 2, 0, 1)
     assert tempered_share(plain, plain - gap, weights, groups) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("function", [mt.boost, mt.forest])
+def test_leaf_values_that_do_not_converge_are_reported(function, monkeypatch):
+    model = function(f"{FORMULA} + (1 | c)", panel(0, 20).eval("c = index % 7"), n_trees=3)
+    monkeypatch.setattr(gls, "cg", partial(gls.cg, maxiter=1))
+    with pytest.warns(mt.ConvergenceWarning, match="leaf values"):
+        result = model.fit()
+    assert "leaf values of some trees did not converge" in result.summary().as_text()
+
+
+def test_the_order_of_the_random_terms_changes_no_fold():
+    data = panel(0, 30).eval("c = index % 7")
+    one, other = (
+        mt.boost(f"y ~ tree(a + b) + {terms}", data, n_trees=5, learning_rate=0.5, random_state=0)
+        for terms in ("(1 | g) + (1 | c)", "(1 | c) + (1 | g)")
+    )
+    np.testing.assert_array_equal(
+        *(model._folds(model._problem, np.random.default_rng(0)) for model in (one, other))
+    )
+    np.testing.assert_allclose(one.fit().predict(), other.fit().predict(), atol=1e-3)

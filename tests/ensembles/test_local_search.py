@@ -4,7 +4,8 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from simulated import SCENARIOS
+from panels import FORMULA, panel
+from simulated import SCENARIOS, scenario_fit, scenario_twin
 
 import mixedtrees as mt
 from mixedtrees._tuning import MAX_BINS
@@ -129,6 +130,46 @@ def test_histograms_choose_the_exact_winner_without_correlation(monkeypatch):
     (exact, _, same, _), *_ = grown("weights alone", 2, variables, with_holes, 900)
     np.testing.assert_array_equal(leaf, same)
     np.testing.assert_allclose(screened.nodes["gain"], exact.nodes["gain"])
+
+
+@pytest.mark.parametrize("name", ["intercept", "slopes", "ar1", "crossed"])
+def test_the_histograms_corrections_equal_their_dense_definitions(name):
+    twin, fit = scenario_twin(name), scenario_fit(name)._statistics.outcome.fit
+    variances = twin.reported(scenario_fit(name))
+    whole = twin.variance(variances)
+    scanned = np.linalg.inv(whole - twin.random_part(variances, {"c"}))
+    bins, diagonal = bin_features(scenario_fit(name)._statistics.problem.features), np.diag(scanned)
+    between, crossing = grower._variable_profiles(bins, fit.covariance)
+
+    def lost(x):
+        return 1 - x @ scanned @ x / (diagonal @ x**2)
+
+    for j, codes in enumerate(bins.codes):
+        x = codes - np.average(codes, weights=diagonal)
+        assert between[j] == pytest.approx(np.clip(lost(x) / lost(np.ones(len(x))), 0, 1), abs=1e-8)
+        assert crossing[j] == pytest.approx(x @ scanned @ x / (x @ np.linalg.solve(whole, x)))
+
+
+def test_corrected_histograms_pass_on_the_exact_winner_between_groups(monkeypatch):
+    data = panel(0, 40, 10, group_sd=0.2)
+    data["y"] += 3.0 * (data["level"] > 0) + 1.2 * (data["a"] > 0) - data["truth"]
+    problem = mt.forest(FORMULA, data)._problem
+    fit = fit_mixed(problem, reml=True)
+    rules = Rules(Criterion("aic", frozenset()), 1, 4, stop=False)
+    search = grower.LocalSearch(problem, bin_features(problem.features), rules, shortlist=1)
+    # At this variance a group's mean keeps about a third of its weight.
+    params = problem.structure.components[0].effect.params_for_root(np.array([[0.45]]))
+
+    def root():
+        on_rows = search.on(np.arange(len(data)), params, fit.estimate.scale)
+        return on_rows.grow(problem.response, np.random.default_rng(0)).tree.nodes[0]
+
+    screened = root()
+    with monkeypatch.context() as patch:
+        patch.setattr(grower, "_variable_profiles", lambda *_: (np.zeros(3), np.ones(3)))
+        assert (screened["variable"], root()["variable"]) == (2, 0)
+    monkeypatch.setattr(grower, "HISTOGRAM_ROWS", 10**9)
+    assert screened == root()
 
 
 def test_histogram_and_bins_against_counting():

@@ -120,7 +120,7 @@ def test_the_users_functions_need_trust_and_a_context():
     ],
 )
 def test_code_off_the_allow_list_is_refused(code):
-    state = build_design("y ~ I(x * (f == 'a'))", DATA)[1].to_state()
+    state = write_state(build_design("y ~ I(x * (f == 'a'))", DATA)[1])
     state["variables"][1]["code"] = code
     with pytest.raises(ModelFileError, match="trusted=True"):
         read_state(state)

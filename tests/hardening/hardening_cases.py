@@ -2,7 +2,6 @@
 
 import pickle
 import warnings
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -92,16 +91,19 @@ def assert_sound(result, data):
 
 
 def assert_refits_are_sound(result, data):
-    """The methods that fit again give finite numbers, or refuse with an error of ours."""
+    """The methods that fit again give finite numbers."""
     jobs = [
         lambda: result.feature_importances(data=data, n_repeats=1, random_state=0),
-        lambda: result.partial_dependence("x1", grid=3),
-        lambda: [result.prediction_error(name) for name in ("aic", "cp", "cvc")],
         lambda: mt.cross_validate(result, folds=2),
     ]
-    if isinstance(result, mt.TreeResults):
+    if "x1" in result.formula:
+        jobs.append(lambda: result.partial_dependence("x1", grid=3))
+    if not isinstance(result, mt.EnsembleResults):
+        jobs.append(lambda: [result.prediction_error(name) for name in ("aic", "cp", "cvc")])
+    # One series has no independent parts to resample.
+    if isinstance(result, mt.TreeResults) and "ar1(time)" not in result.formula:
         jobs.append(lambda: result.bootstrap(2, random_state=0).variables)
     for job in jobs:
-        with suppress(mt.MixedTreesError), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore", mt.MixedTreesWarning)
             assert_finite(job())

@@ -13,6 +13,7 @@ import pytest
 from panels import FORMULA, panel
 
 import mixedtrees as mt
+from mixedtrees import _jit
 
 TREE_MODELS = [mt.retco, mt.forest, mt.boost, mt.reem, mt.merf, mt.mrf]
 
@@ -78,11 +79,37 @@ def test_heavy_packages_are_imported_only_when_used():
     )
 
 
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the package, as if just installed."""
+    folder = tmp_path / "site" / "mixedtrees"
+    shutil.copytree(Path(mt.__file__).parent, folder, ignore=shutil.ignore_patterns("__pycache__"))
+    return folder
+
+
+def test_an_upgrade_of_a_callees_file_alone_reaches_the_compiled_caller(package):
+    callee, caller = (package / "trees" / name for name in ("callee.py", "caller.py"))
+    head = "from mixedtrees._jit import compiled\n"
+    caller.write_text(f"{head}from .callee import f\n@compiled\ndef g(): return f()\n")
+    code, answers = "from mixedtrees.trees.caller import g; print(g())", []
+    for value in 1, 22:
+        callee.write_text(f"{head}@compiled\ndef f(): return {value}\n")
+        answers += run_python(code, cwd=package.parent)
+    assert answers == ["1", "22"]
+
+
+def test_the_cache_is_tied_to_every_compiled_source():
+    root = Path(mt.__file__).parent
+    users = [path for path in root.rglob("*.py") if "\n@compiled" in path.read_text("utf-8")]
+    assert len(users) > 5
+    assert {path.relative_to(root).parts[0] for path in users} <= set(_jit._COMPILED_SOURCES)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="the last fallback needs user ids")
 @pytest.mark.parametrize("home_is_writable", [True, False])
-def test_compiled_code_is_cached_when_the_package_folder_takes_no_files(tmp_path, home_is_writable):
-    package = tmp_path / "site" / "mixedtrees"
-    shutil.copytree(Path(mt.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+def test_compiled_code_is_cached_when_the_package_folder_takes_no_files(
+    tmp_path, package, home_is_writable
+):
     # A file in a folder's place stops even root from writing there.
     for folder in {path.parent for path in package.rglob("*.py")}:
         (folder / "__pycache__").touch()
@@ -97,9 +124,16 @@ def test_compiled_code_is_cached_when_the_package_folder_takes_no_files(tmp_path
 
 
 def test_imports_point_one_way():
-    layers = "covariance trees ensembles formula fitted storage report plots results models sklearn"
-    rank = {name: place for place, name in enumerate(layers.split())}
+    layers = "covariance mixed trees ensembles formula checks fitted storage report plots results"
+    rank = {name: place for place, name in enumerate([*layers.split(), "models", "sklearn"])}
     package = Path(mt.__file__).parent
-    for path in package.glob("*/*.py"):
+    for path in package.glob("*/**/*.py"):
+        own = rank[path.relative_to(package).parts[0]]
         for used in re.findall(r"from mixedtrees\.(\w+)", path.read_text("utf-8")):
-            assert rank.get(used, -1) <= rank[path.parent.name], (path.name, used)
+            assert rank.get(used, -1) <= own, (path.name, used)
+
+
+def test_tree_code_names_no_solver():
+    package = Path(mt.__file__).parent
+    for path in [*package.glob("trees/*.py"), *package.glob("ensembles/*.py")]:
+        assert set(re.findall(r"solvers\.(\w+)", path.read_text("utf-8"))) <= {"base"}, path.name

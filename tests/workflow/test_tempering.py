@@ -214,3 +214,27 @@ def test_a_missing_fixed_slope_is_noted_where_it_matters(n_groups, trend, least,
         noted += "adding t as a linear term" in text(result)
     assert least <= noted <= most
     assert "as a linear term" not in text(result.update(". ~ . + t"))
+
+
+@every_model
+def test_a_row_of_a_known_group_keeps_the_mixed_model_although_its_item_is_new(kind):
+    data = contextual(0, 40, 24).eval("item = index % 24")
+    data["y"] += np.random.default_rng(0).normal(size=24)[data["item"]]
+    known, rest = data[data["item"] < 12], data[data["item"] >= 12]
+    result = getattr(mt, kind)(
+        f"{FORMULA} + (1 | item)", known, random_state=0, **QUICK[kind]
+    ).fit()
+    assert_series_equal(result.predict(rest), result.predict(rest, new_groups="zero"))
+    new = NEW.assign(item=0)
+    assert error(result, new) < 0.7 * error(result, new, new_groups="zero")
+
+
+def test_intervals_for_new_groups_allow_for_the_search():
+    hits = []
+    for seed in range(30):
+        data, new = contextual(seed, 25), as_new_groups(contextual(100 + seed, 500, 1))
+        # No tree follows a trend past the ends of its data.
+        new = new[new["a"].between(*data["a"].quantile([0.02, 0.98]))]
+        table = mt.retco(FORMULA, data).fit().get_prediction(new).summary_frame()
+        hits.append(new["y"].between(table["obs_ci_lower"], table["obs_ci_upper"]).mean())
+    assert 0.935 < np.mean(hits) < 0.965
