@@ -6,9 +6,6 @@
 The names listed in ``__all__`` and the module `mixedtrees.sklearn` are the public interface.
 """
 
-from importlib import import_module
-from types import ModuleType
-
 from mixedtrees._version import __version__
 from mixedtrees.errors import (
     ApproximationWarning,
@@ -66,8 +63,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> object:
     # scikit-learn is slow to import, so this module waits until it is asked for.
     if name == "sklearn":
+        from importlib import import_module
+
         return import_module("mixedtrees.sklearn")
     raise AttributeError(f"module 'mixedtrees' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "sklearn"]

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -14,6 +15,11 @@ from mixedtrees._options import check_flag
 from mixedtrees.errors import DataWarning, MixedTreesWarning, OptionError
 
 _SECONDS_BEFORE_SHOWING = 2.0
+# Packages that call us on the user's behalf; their variables mean nothing to a formula.
+_GO_BETWEENS = {
+    *("mixedtrees", "sklearn", "joblib", "dask", "distributed"),
+    *("threading", "concurrent", "multiprocessing", "runpy"),
+}
 
 T = TypeVar("T")
 
@@ -28,9 +34,12 @@ def warn(message: str, category: type[MixedTreesWarning] = DataWarning) -> None:
 
 
 def first_outside_frame() -> tuple[FrameType | None, int]:
-    """The nearest frame outside this package, and how far up it is."""
+    """The nearest frame of the user's own code, and how far up it is."""
     frame, depth = inspect.currentframe(), 0
-    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] == "mixedtrees":
+    while frame:
+        module = frame.f_globals.get("__package__") or frame.f_globals.get("__name__")
+        if str(module).partition(".")[0] not in _GO_BETWEENS:
+            break
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 
@@ -74,9 +83,31 @@ def check_jobs(value: object) -> int | None:
     )
 
 
+class _BlasLimit:
+    """The limit is the whole process's: the first thread in sets it, and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
     """Threads change the rounding of sums, and on small matrices cost more than they save."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    return _BLAS_LIMIT
 
 
 @functools.cache

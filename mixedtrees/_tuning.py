@@ -23,16 +23,23 @@ FULL_LEVERAGE = 1e-8
 
 # Up to this many rows a likelihood can have several real peaks, and further starts cost little.
 RESTART_ROWS = 200
+# The same holds for random slopes on this few groups, however many rows they have.
+RESTART_GROUPS = 12
 # A start whose deviance is this far above the best is not worth climbing from.
 CLEAR_PEAK = 15.0
 # A process's first ranges, as shares of the data's extent: from near neighbours to a trend.
 STARTING_RANGES = (0.01, 0.04, 0.15, 0.5, 2.0)
 # Short, middling and long ranges, each of which may hide a peak of its own.
 RANGE_BANDS = ((0.005, 0.01, 0.02, 0.04), (0.08, 0.15, 0.3), (0.6, 1.5, 10.0))
+# The Newton step at which a reported fit stops; its error is about the square of this.
+FINAL_TOLERANCE = 1e-4
 # The Newton step at which a refit after a split stops, up to `EXACT_ROWS` rows and beyond. On
 # large data a split moves the variances little, and one step follows them.
 REFIT_TOLERANCE = 1e-3
 LARGE_REFIT_TOLERANCE = 0.05
+
+# A term is redundant if the deviance is no more than this higher without it.
+SAME_DEVIANCE = 1e-3
 
 # Searching for a split
 
@@ -142,6 +149,18 @@ MERF_SETTLED = 0.02
 # The numbers of leaves that RE-EM's cross-validation tries: about evenly spaced in the logarithm.
 REEM_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
 
+# Messy data
+
+# Numbers or dates as text may well be categories up to this many distinct values.
+FEW_LEVELS = 20
+# Text that is only largely digits gets a warning past a year of months, and any text past 100.
+SOME_LEVELS = 12
+MANY_LEVELS = 100
+# Values are wild if they are at most this share of the rows, and the gap between them and the rest
+# is this many times the range of the rest. Real skewed data seldom have such a gap.
+WILD_SHARE = 0.2
+WILD_GAP = 4.0
+
 # Reports
 
 # A missing fixed slope is noted beyond this many of its standard errors, or, however uncertain it
@@ -150,3 +169,5 @@ SLOPE_CLEARLY = 2.5
 SLOPE_COSTLY = 0.3
 # Partial dependence is a mean, which this many rows, evenly spaced, fix to plotting accuracy.
 DEPENDENCE_ROWS = 2_000
+# Two nodes of resampled trees are the same if they share this much of the rows that either has.
+SAME_ROWS = 0.5

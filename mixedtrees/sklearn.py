@@ -4,18 +4,24 @@
 left side is a plain name for ``y``, or is left out.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from mixedtrees._options import strict_keywords
 from mixedtrees._typing import Floats
 from mixedtrees.errors import DataError, FormulaError
 from mixedtrees.formula import as_frame, parse_formula
+from mixedtrees.formula.expressions import lending, names_for_later
 from mixedtrees.models.base import Model
 from mixedtrees.models.ensembles import boost, forest
 from mixedtrees.models.retco import retco
@@ -23,8 +29,39 @@ from mixedtrees.models.retco import retco
 __all__ = ["MixedBoostRegressor", "MixedForestRegressor", "MixedTreeRegressor"]
 
 
+C = TypeVar("C", bound=type)
+
+
+@dataclass_transform()
+def _with_parameters(cls: C) -> C:
+    """Write the ``__init__`` that scikit-learn expects: one that only stores its arguments."""
+    made: Any = dataclass(repr=False, eq=False)(cls)
+    made.__init__ = strict_keywords(made.__init__)
+    return made
+
+
+@_with_parameters
 class _MixedRegressor(RegressorMixin, BaseEstimator):
-    _model: Callable[..., Model]
+    _model: ClassVar[Callable[..., Model]]
+
+    formula: str
+    _: KW_ONLY
+    weights: Any = None
+    missing: str = "drop"
+    target: str | Sequence[str] = "new"
+    temper: bool = True
+    random_state: Any = None
+    progress: bool | None = None
+    reml: bool = True
+
+    def __post_init__(self) -> None:
+        # In a worker of a cross-validation, the user's code is nowhere among the callers.
+        self._names = names_for_later(self.formula)
+
+    def __sklearn_clone__(self) -> Self:
+        clone = super().__sklearn_clone__()
+        clone._names = self._names | clone._names
+        return clone
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -47,15 +84,19 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        frame, options = _frame(X), self.get_params(deep=False)
-        formula, reml = options.pop("formula"), options.pop("reml")
-        self.n_features_in_ = frame.shape[1]
-        self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
-        if y is not None:
-            formula, frame = _with_response(formula, frame, y)
+        frame, model, formula = _frame(X, self), type(self)._model, self.formula
+        names = list(inspect.signature(model).parameters)[2:]
+        options = {name: getattr(self, name) for name in names}
+        self.n_features_in_, self._columns = frame.shape[1], frame.columns
+        if hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        if not _is_array(X) and all(isinstance(name, str) for name in frame.columns):
+            self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
+        formula, frame = _with_response(formula, frame, y)
         if sample_weight is not None:
             options["weights"] = np.asarray(sample_weight)
-        self.result_ = type(self)._model(formula, frame, **options).fit(reml=reml)
+        with lending(self._names):
+            self.result_ = model(formula, frame, **options).fit(reml=self.reml)
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -70,23 +111,46 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
         ndarray, shape (n,)
         """
         check_is_fitted(self, "result_")
-        return self.result_.predict(_frame(X)).to_numpy(copy=True)
+        frame = _frame(X, self)
+        # A frame's columns are found by name; an array's only by their places.
+        if _is_array(X):
+            if frame.shape[1] != self.n_features_in_:
+                raise DataError(
+                    f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input."
+                )
+            frame = frame.set_axis(self._columns, axis=1)
+        return self.result_.predict(frame).to_numpy(copy=True)
 
     @property
     def feature_importances_(self) -> Floats:
         """Each column of ``X``'s share of the splits' gains, shape (m,)."""
         check_is_fitted(self, "result_")
         shares = self.result_.feature_importances()
-        return shares.reindex(self.feature_names_in_, fill_value=0.0).to_numpy(copy=True)
+        return shares.reindex(self._columns, fill_value=0.0).to_numpy(copy=True)
 
 
-def _frame(X: Any) -> pd.DataFrame:
-    if isinstance(X, np.ndarray) and X.ndim == 2:
-        return pd.DataFrame(X).add_prefix("x").infer_objects()
-    return as_frame(X)
+def _is_array(X: Any) -> bool:
+    is_table = hasattr(X, "columns") or hasattr(X, "collect_schema") or isinstance(X, Mapping)
+    return not is_table or sparse.issparse(X)
+
+
+def _frame(X: Any, estimator: BaseEstimator) -> pd.DataFrame:
+    if not _is_array(X):
+        return as_frame(X)
+    # A list of rows may mix numbers with text, which NumPy would make all text.
+    values = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+    values = check_array(values, dtype=None, ensure_all_finite=False, estimator=estimator)
+    return pd.DataFrame(values).add_prefix("x").infer_objects()
 
 
 def _with_response(formula: Any, frame: pd.DataFrame, y: Any) -> tuple[str, pd.DataFrame]:
+    if y is None:
+        if isinstance(formula, str) and not formula.rpartition("~")[0].strip():
+            raise DataError(
+                "A formula without a left side requires y to be passed, but the target y is None."
+            )
+        return formula, frame
     if isinstance(formula, str) and "~" not in formula:
         formula = f"~ {formula}"
     if isinstance(formula, str) and formula.lstrip().startswith("~"):
@@ -107,142 +171,80 @@ def _with_response(formula: Any, frame: pd.DataFrame, y: Any) -> tuple[str, pd.D
             f"y must have one value for each of the {len(frame):,} rows of X; "
             f"its shape is {values.shape}."
         )
+    if values.ndim == 2:
+        message = "A column-vector y was passed when a 1d array was expected; it is flattened."
+        warnings.warn(message, DataConversionWarning, stacklevel=3)
     frame = frame.copy(deep=False)
     frame[response.text] = values.ravel()
     return formula, frame
 
 
+@_with_parameters
 class MixedTreeRegressor(_MixedRegressor):
-    """One RETCO tree. The parameters are those of `mixedtrees.retco`, and ``reml``."""
+    """One RETCO tree. The parameters are those of `mixedtrees.retco`, and ``reml``.
+
+    Examples
+    --------
+    >>> regressor = MixedTreeRegressor("tree(Days) + (1 | Subject)")
+    >>> predicted = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).predict(sleep)
+    """
 
     _model = retco
 
-    @strict_keywords
-    def __init__(
-        self,
-        formula: str,
-        *,
-        weights: Any = None,
-        missing: str = "drop",
-        criterion: str = "aic",
-        target: str | Sequence[str] = "new",
-        max_depth: int | str | None = "auto",
-        min_samples_leaf: int = 5,
-        min_groups_leaf: int | None = None,
-        max_leaves: int | str | None = "auto",
-        prune: str | None = "search",
-        alpha: float = 0.05,
-        refit: str = "split",
-        variance: str = "likelihood",
-        honest: bool = False,
-        temper: bool = True,
-        random_state: Any = None,
-        progress: bool | None = None,
-        reml: bool = True,
-    ) -> None:
-        self.formula = formula
-        self.weights = weights
-        self.missing = missing
-        self.criterion = criterion
-        self.target = target
-        self.max_depth = max_depth
-        self.min_samples_leaf = min_samples_leaf
-        self.min_groups_leaf = min_groups_leaf
-        self.max_leaves = max_leaves
-        self.prune = prune
-        self.alpha = alpha
-        self.refit = refit
-        self.variance = variance
-        self.honest = honest
-        self.temper = temper
-        self.random_state = random_state
-        self.progress = progress
-        self.reml = reml
+    _: KW_ONLY
+    criterion: str = "aic"
+    max_depth: int | str | None = "auto"
+    min_samples_leaf: int = 5
+    min_groups_leaf: int | None = None
+    max_leaves: int | str | None = "auto"
+    prune: str | None = "search"
+    alpha: float = 0.05
+    refit: str = "split"
+    variance: str = "likelihood"
+    honest: bool = False
 
 
+@_with_parameters
 class MixedForestRegressor(_MixedRegressor):
-    """A RETCO forest. The parameters are those of `mixedtrees.forest`, and ``reml``."""
+    """A RETCO forest. The parameters are those of `mixedtrees.forest`, and ``reml``.
+
+    Examples
+    --------
+    >>> regressor = MixedForestRegressor("tree(Days) + (1 | Subject)", n_trees=20)
+    >>> predicted = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).predict(sleep)
+    """
 
     _model = forest
 
-    @strict_keywords
-    def __init__(
-        self,
-        formula: str,
-        *,
-        weights: Any = None,
-        missing: str = "drop",
-        n_trees: int = 200,
-        max_depth: int | None = None,
-        min_samples_leaf: int = 1,
-        max_features: int | float | str | None = 0.7,
-        criterion: str | None = None,
-        target: str | Sequence[str] = "new",
-        sample_by: str = "both",
-        sample_fraction: float = 0.5,
-        stopping_rule: bool = True,
-        temper: bool = True,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        reml: bool = True,
-    ) -> None:
-        self.formula = formula
-        self.weights = weights
-        self.missing = missing
-        self.n_trees = n_trees
-        self.max_depth = max_depth
-        self.min_samples_leaf = min_samples_leaf
-        self.max_features = max_features
-        self.criterion = criterion
-        self.target = target
-        self.sample_by = sample_by
-        self.sample_fraction = sample_fraction
-        self.stopping_rule = stopping_rule
-        self.temper = temper
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.progress = progress
-        self.reml = reml
+    _: KW_ONLY
+    n_trees: int = 200
+    max_depth: int | None = None
+    min_samples_leaf: int = 1
+    max_features: int | float | str | None = 0.7
+    criterion: str | None = None
+    sample_by: str = "both"
+    sample_fraction: float = 0.5
+    stopping_rule: bool = True
+    n_jobs: int | None = None
 
 
+@_with_parameters
 class MixedBoostRegressor(_MixedRegressor):
-    """RETCO boosting. The parameters are those of `mixedtrees.boost`, and ``reml``."""
+    """RETCO boosting. The parameters are those of `mixedtrees.boost`, and ``reml``.
+
+    Examples
+    --------
+    >>> regressor = MixedBoostRegressor("tree(Days) + (1 | Subject)", learning_rate=0.3)
+    >>> predicted = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).predict(sleep)
+    """
 
     _model = boost
 
-    @strict_keywords
-    def __init__(
-        self,
-        formula: str,
-        *,
-        weights: Any = None,
-        missing: str = "drop",
-        n_trees: int = 2000,
-        learning_rate: float = 0.05,
-        max_depth: int | None = 4,
-        min_samples_leaf: int = 3,
-        max_features: int | float | str | None = 0.5,
-        criterion: str | None = None,
-        target: str | Sequence[str] = "new",
-        early_stopping: bool = True,
-        temper: bool = True,
-        random_state: Any = None,
-        progress: bool | None = None,
-        reml: bool = True,
-    ) -> None:
-        self.formula = formula
-        self.weights = weights
-        self.missing = missing
-        self.n_trees = n_trees
-        self.learning_rate = learning_rate
-        self.max_depth = max_depth
-        self.min_samples_leaf = min_samples_leaf
-        self.max_features = max_features
-        self.criterion = criterion
-        self.target = target
-        self.early_stopping = early_stopping
-        self.temper = temper
-        self.random_state = random_state
-        self.progress = progress
-        self.reml = reml
+    _: KW_ONLY
+    n_trees: int = 2000
+    learning_rate: float = 0.05
+    max_depth: int | None = 4
+    min_samples_leaf: int = 3
+    max_features: int | float | str | None = 0.5
+    criterion: str | None = None
+    early_stopping: bool = True

@@ -16,11 +16,15 @@ Effect: TypeAlias = GroupedEffect | KernelEffect
 
 @dataclass(frozen=True)
 class Component:
-    """A standardised term, its covariance function, and its share of the parameter vector."""
+    """A standardised term, its covariance function, and its share of the parameter vector.
+
+    A `silent` one has its variances held at zero.
+    """
 
     term: RandomTerm
     effect: Effect
     span: slice
+    silent: bool = False
 
     def variance(self, params: Floats, term: RandomTerm) -> Floats:
         """The relative variance that this component gives each row of a standardised `term`."""

@@ -7,6 +7,7 @@ a boundary as it does to any other optimum.
 
 import math
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from mixedtrees.covariance.terms import RandomTerm
 _LARGEST_RATIO = 1e6
 # lme4's threshold for a singular fit, here on standardised effects.
 ZERO_SD = 1e-4
+_MOST_MIXTURES = 6
 
 
 def fold(free: float, limit: float) -> float:
@@ -68,6 +70,13 @@ class GroupedEffect:
 
     def starts(self) -> list[Floats]:
         return [self.params_for_root(sd * np.eye(len(self.basis))) for sd in (0.3, 1.5)]
+
+    def restarts(self) -> list[Floats]:
+        """Large effects that are nearly all of one kind, for each kind that a peak may favour."""
+        axes = list(np.eye(len(self.basis)))
+        mixtures = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
+        roots = [np.outer(v, v) + 0.05 * np.eye(len(v)) for v in axes + mixtures[:_MOST_MIXTURES]]
+        return [self.params_for_root(sd * root) for sd in (0.7, 6.0) for root in roots]
 
     def standardise(self, term: RandomTerm) -> RandomTerm:
         values = np.einsum("ia,ab->ib", term.values, self.basis, order="C")

@@ -46,12 +46,16 @@ class KernelEffect:
         The size of a typical block in the user's units; one entry for each range.
     unit : float
         The typical SD of the white noise, relative to that of a row of weight one.
+    signed : bool
+        Whether the sign of the first parameter, which the variance ignores, is that of an ``ar1``
+        term's rho. The two branches then meet where the variance is zero.
     """
 
     kernel: str
     great_circle: bool
     extent: Floats
     unit: float
+    signed: bool = False
 
     @classmethod
     def for_term(cls, term: KernelTerm, weights: Floats) -> Self:
@@ -62,16 +66,26 @@ class KernelEffect:
         )
         spread = spread if term.anisotropic else np.linalg.norm(spread, axis=0, keepdims=True)
         extent = 2 * np.where(spread > 0, spread, 1.0)
-        return cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()))
+        signed = term.kernel == "ar1" and _has_odd_whole_lags(term)
+        return cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()), signed)
 
     @property
     def n_params(self) -> int:
         return 1 + len(self.extent)
 
+    @property
+    def _signs(self) -> tuple[int, ...]:
+        return (1, -1) if self.signed else (1,)
+
+    def sign(self, params: Floats) -> int:
+        """That of rho."""
+        return -1 if self.signed and params[0] < 0 else 1
+
     def starts(self) -> list[Floats]:
         """A grid, because the likelihood can have several peaks in the range."""
         return [
-            self.params_for(sd * self.unit, share * self.extent)
+            self.params_for(sign * sd * self.unit, share * self.extent)
+            for sign in self._signs
             for sd in (1.0, 3.0)
             for share in STARTING_RANGES
         ]
@@ -79,7 +93,9 @@ class KernelEffect:
     def neighbours(self, params: Floats) -> Iterator[Floats]:
         """The parameters with each range in turn a third as long."""
         for shorter in 1 + 2 * np.eye(len(self.extent)):
-            yield self.params_for(self.relative_sd(params), self.ranges(params) / shorter)
+            yield self.params_for(
+                self.sign(params) * self.relative_sd(params), self.ranges(params) / shorter
+            )
 
     def grids(self, params: Floats, thorough: bool) -> list[list[Floats]]:
         """Values to try if the range is in doubt, in one list for each place a peak may hide."""
@@ -92,7 +108,11 @@ class KernelEffect:
             shorter = bands[0] + bands[1]
             axes = np.eye(len(self.extent), dtype=bool)
             bands += [[np.where(axis, 10 * self.extent, r) for r in shorter] for axis in axes]
-        return [[self.params_for(s * self.unit, r) for s in sds for r in band] for band in bands]
+        return [
+            [self.params_for(sign * s * self.unit, r) for s in sds for r in band]
+            for sign in self._signs
+            for band in bands
+        ]
 
     def standardise(self, term: RandomTerm) -> RandomTerm:
         return replace(term, values=_on_sphere(term.values)) if self.great_circle else term
@@ -153,7 +173,18 @@ class KernelEffect:
             distance = separation / ranges[0]
         out = _correlation(self.kernel, distance)
         out *= self.relative_sd(params) ** 2
+        if self.sign(params) < 0:
+            # The sign at whole lags; between them it still makes a valid covariance.
+            out *= np.cos(math.pi * separation)
         return out
+
+
+def _has_odd_whole_lags(term: KernelTerm) -> bool:
+    """A negative rho has no fractional powers, and even powers do not show its sign."""
+    times, origins = term.values[:, 0], np.zeros(term.codes.max() + 1)
+    origins[term.codes] = times
+    lags = times - origins[term.codes]
+    return bool(np.abs(lags - lags.round()).max() < 1e-9 and (lags.round() % 2).any())
 
 
 def _on_sphere(degrees: Floats) -> Floats:

@@ -66,6 +66,12 @@ class Structure:
         """The components in an order that does not depend on the formula's."""
         return sorted(self.components, key=lambda part: (-part.term.n_levels, part.term.name))
 
+    @property
+    def free(self) -> Ints:
+        """The places of the parameters that are estimated."""
+        spans = (part.span for part in self.components if not part.silent)
+        return np.array([i for span in spans for i in range(span.start, span.stop)], dtype=np.int64)
+
     @cached_property
     def solver(self) -> Solver:
         return arrange(self.components, self.weights)
@@ -83,6 +89,12 @@ class Structure:
         """The structure with some of the terms; it reads the whole parameter vector."""
         parts = tuple(part for part in self.components if part.term.name in names)
         return self if len(parts) == len(self.components) else type(self)(parts, self.weights)
+
+    def silenced(self, index: int) -> Self:
+        """The structure with one component's variances held at zero."""
+        parts = list(self.components)
+        parts[index] = replace(parts[index], silent=True)
+        return type(self)(tuple(parts), self.weights)
 
     def swamps_noise(self, params: Floats) -> bool:
         """Whether the residual variance is numerically zero beside some term."""

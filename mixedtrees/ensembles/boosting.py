@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedtrees._tuning import (
+    FINAL_TOLERANCE,
     FIRST_REFIT,
     LEAST_IMPROVEMENT,
     PATIENCE,
@@ -163,7 +164,7 @@ def validate(
             schedule[rounds] = plan.variances(held_structure, held_out(residuals), variances)
         plan.on_round()
 
-    variances = plan.variances(held_structure, held_out(best), variances, 1e-4)
+    variances = plan.variances(held_structure, held_out(best), variances, FINAL_TOLERANCE)
     errors = [
         held_out_errors(
             b.covariance.structure.at(variances.params),

@@ -5,10 +5,10 @@ Text is cut by `scanner` and `parser`. `expressions` resolves the names in each 
 and an `Encoder` that repeats the work on new data.
 """
 
-from mixedtrees.formula.data import as_frame
 from mixedtrees.formula.encoder import Design, Encoder, build_design
 from mixedtrees.formula.expressions import caller_context
 from mixedtrees.formula.features import FeatureInfo
+from mixedtrees.formula.frames import as_frame
 from mixedtrees.formula.parser import ParsedFormula, parse_formula
 from mixedtrees.formula.random_terms import TermInfo
 from mixedtrees.formula.update import update_formula

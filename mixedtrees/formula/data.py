@@ -1,6 +1,6 @@
 """The caller's data as a table, whose columns are read as numbers, dates or labels."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Any, Literal, Self, TypeAlias
 
@@ -10,6 +10,7 @@ import pandas as pd
 from mixedtrees._options import suggest
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import DataError
+from mixedtrees.formula.frames import as_frame, sorted_levels
 from mixedtrees.formula.labels import NUMBER_ADVICE, telling_value
 
 _COLUMNS_LISTED = 12
@@ -47,60 +48,6 @@ _DESCRIPTIONS: dict[Kind, str] = {
     "duration": "durations",
     "label": "text or categories",
 }
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """The data as a pandas frame. A pandas frame is returned as it is, and never changed.
-
-    Parameters
-    ----------
-    data : pandas or polars frame, polars lazy frame, pyarrow table, or dict of columns
-
-    Returns
-    -------
-    pandas.DataFrame
-    """
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping):
-        return _from_columns(data)
-    if type(data).__name__ == "LazyFrame":
-        data = data.collect()
-    if hasattr(type(data), "to_pandas"):
-        try:
-            frame = data.to_pandas()
-        except ImportError:  # polars converts through pyarrow, which may be absent
-            frame = _from_columns(data.to_dict(as_series=False))
-        if isinstance(frame, pd.DataFrame):
-            return _sort_dictionaries(frame)
-    raise DataError(
-        "The data must be a pandas or polars DataFrame, a pyarrow Table or a dict of columns; "
-        f"got {type(data).__name__}. pandas.DataFrame(...) makes one from an array or records, "
-        "and pandas.read_csv(...) from a file."
-    )
-
-
-def _from_columns(columns: Mapping[Any, Any]) -> pd.DataFrame:
-    indexes = [column.index for column in columns.values() if isinstance(column, pd.Series)]
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise DataError(
-            "The Series in the data have different indexes, so their rows cannot be paired. "
-            "Align them with pandas.DataFrame(data), or pass arrays."
-        )
-    is_one_row = all(map(pd.api.types.is_scalar, columns.values()))
-    try:
-        return pd.DataFrame(dict(columns), index=[0] if columns and is_one_row else None)
-    except (ValueError, TypeError) as error:
-        raise DataError(f"The dict of columns does not make a table: {error}") from None
-
-
-def _sort_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
-    """Arrow lists unordered levels as they first appear, which would make row order matter."""
-    for position, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.CategoricalDtype) and not dtype.ordered:
-            column = pd.Categorical(frame.iloc[:, position])
-            frame.isetitem(position, column.reorder_categories(dtype.categories.sort_values()))
-    return frame
 
 
 class Table:
@@ -152,10 +99,7 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
     if not isinstance(dtype, pd.ArrowDtype) or dtype.kind in "iubU":
         return column
-    converted = column.array.__arrow_array__().to_pandas()
-    if isinstance(converted.dtype, pd.CategoricalDtype) and not converted.cat.ordered:
-        return converted.cat.reorder_categories(converted.cat.categories.sort_values())
-    return converted
+    return sorted_levels(column.array.__arrow_array__().to_pandas(integer_object_nulls=True))
 
 
 def kind_of(column: pd.Series) -> Kind:
@@ -277,6 +221,22 @@ def read_weights(weights: Any, table: Table) -> tuple[Floats, Hashable | None]:
                 "A weight is a precision: positive, or zero to leave the row out."
             )
     return values, label
+
+
+def column_of_weights(weights: Any, values: Floats, table: Table) -> str | None:
+    """The column that holds the weights, whether it was named or its values were given."""
+    if weights is None or isinstance(weights, str):
+        return weights
+    names = [getattr(weights, "name", None)]
+    # Weights that are all alike would match a constant column by chance.
+    names += list(table.names) if (values != values[:1]).any() else []
+    for name in names:
+        column = table.frame.get(table.names.get(name)) if name in table.names else None
+        if isinstance(column, pd.Series) and column.dtype.kind in "iuf":
+            own = column.to_numpy(dtype=np.float64, na_value=np.nan)
+            if np.array_equal(own, values, equal_nan=True):
+                return name
+    return None
 
 
 def _weights_as_column(weights: Any, table: Table) -> pd.Series:

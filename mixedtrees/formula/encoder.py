@@ -1,8 +1,8 @@
 """From a formula and a frame to clean arrays, and an encoder that makes them for new data."""
 
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from mixedtrees._runtime import warn
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.terms import RandomTerm
 from mixedtrees.errors import DataError
-from mixedtrees.formula.data import Rows, Table, read_weights
+from mixedtrees.formula.cautions import wild_value_caution, wild_values
+from mixedtrees.formula.data import Rows, Table, as_numbers, column_of_weights, read_weights
 from mixedtrees.formula.features import FeatureInfo, encode_features, learn_features
-from mixedtrees.formula.matrices import Column, encode_matrix, learn_linear
+from mixedtrees.formula.labels import as_text
+from mixedtrees.formula.matrices import Alias, Column, encode_matrix, learn_linear
 from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, parse_formula
 from mixedtrees.formula.random_terms import Grouping, TermInfo, learn_random
 from mixedtrees.formula.scanner import Atom
@@ -74,7 +76,7 @@ class Encoder:
     formula, response_name : str
     has_tree, weighted : bool
     weights_name : str or None
-        The column of weights, if they were given by name.
+        The column of the data that held the weights, if any did.
     linear_names : tuple of str
     linear_columns : tuple of tuple
         The data columns behind each linear column.
@@ -87,6 +89,8 @@ class Encoder:
         Sentences for the summary.
     n_dropped : int
         Rows left out of training, for a missing value or a zero weight.
+    aliases : tuple of Alias
+        The linear columns that were dropped.
     """
 
     formula: str
@@ -100,6 +104,7 @@ class Encoder:
     weights_name: str | None
     notes: tuple[str, ...]
     n_dropped: int
+    aliases: tuple[Alias, ...] = ()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.formula!r}>"
@@ -125,6 +130,7 @@ class Encoder:
         yield self.response
         yield from (feature.variable for feature in self.features)
         yield from (part.variable for column in self.linear for part in column.parts)
+        yield from (part.variable for alias in self.aliases for part in alias.column.parts)
         yield from self.offsets
         for term in self.terms:
             yield from (part.variable for column in term.values for part in column.parts)
@@ -138,6 +144,7 @@ class Encoder:
         new_groups: str = "zero",
         response: bool = False,
         weights: Any = None,
+        inestimable: Literal["drop", "warn", "keep"] = "drop",
     ) -> Design:
         """Encode data for prediction.
 
@@ -153,6 +160,8 @@ class Encoder:
             with no response, or with a missing or zero weight.
         weights : str or array, optional
             By default, ones.
+        inestimable : {"drop", "warn", "keep"}
+            For rows whose mean depends on a dropped linear column; ``"drop"`` warns too.
 
         Returns
         -------
@@ -184,6 +193,16 @@ class Encoder:
         usable = ~np.isnan(design.offset)
         for matrix in (design.linear, *(term.values for term in design.terms)):
             usable &= ~np.isnan(matrix).any(axis=1)
+        for alias in () if inestimable == "keep" else self.aliases:
+            if (broken := alias.is_broken(rows, design.linear) & usable).any():
+                outcome = (
+                    "no prediction is given" if inestimable == "drop" else "its share is arbitrary"
+                )
+                warn(
+                    f"The mean cannot be estimated {rows.locate(broken)}: it depends on "
+                    f"{alias.column.name}, which was dropped as aliased, so {outcome}."
+                )
+                usable &= ~broken | (inestimable == "warn")
         if response:
             usable &= ~np.isnan(design.response) & (row_weights > 0)
         return design if usable.all() else design.take(np.flatnonzero(usable))
@@ -265,9 +284,13 @@ def build_design(
     offsets = [training.learn(atom, "number") for atom in parsed.offsets]
     offset = sum((each.data for each in offsets), np.zeros(len(rows)))
     _check_response(response, offset)
-    columns, linear = learn_linear(parsed.linear, training, has_tree=parsed.has_tree)
+    columns, linear, aliases = learn_linear(parsed.linear, training, has_tree=parsed.has_tree)
     term_infos, terms = learn_random(parsed.random, training)
     feature_infos, features = learn_features(_tree_atoms(parsed), training)
+    slopes = [column for info in term_infos if not info.is_kernel for column in info.values]
+    numeric = [part.variable for column in (*columns, *slopes) for part in column.parts]
+    for variable in dict.fromkeys([response.variable, *(o.variable for o in offsets), *numeric]):
+        _check_wild_values(variable, training, zip(term_infos, terms, strict=True))
 
     design = Design(
         response=response.data.copy(),
@@ -288,9 +311,10 @@ def build_design(
         features=feature_infos,
         terms=term_infos,
         weighted=weights is not None,
-        weights_name=weights if isinstance(weights, str) else None,
+        weights_name=column_of_weights(weights, all_weights, training.table),
         notes=tuple(dict.fromkeys(training.notes)),
         n_dropped=training.table.n_rows - len(rows),
+        aliases=aliases,
     )
     return design, encoder
 
@@ -335,7 +359,7 @@ def _expand_dot(parsed: ParsedFormula, training: Learner, weights: Hashable | No
         terms.add((atom,) for atom in unused)
         for atom in unused:
             if atom.text in ("Unnamed: 0", "rownames"):
-                warn(
+                training.caution(
                     f"The dot includes {atom.text!r}, which looks like a file's row numbers. "
                     f"To leave it out, write . - `{atom.text}`."
                 )
@@ -348,6 +372,28 @@ def _check_response_is_apart(parsed: ParsedFormula, training: Learner) -> None:
             raise atom.span.error(
                 f"The response, {parsed.response.text}, cannot also be used to predict itself."
             )
+
+
+def _check_wild_values(
+    variable: Variable, training: Learner, terms: Iterable[tuple[TermInfo, RandomTerm]]
+) -> None:
+    """A tree's variables need no such check, since only their order matters."""
+    name, values, rows = variable.expression.text, training.data[variable], training.rows
+    if variable.kind != "number":
+        return
+    if variable.suffixes:
+        if variable.reads != ("number",):
+            return
+        (label,) = variable.expression.columns
+        name, values = str(label), as_numbers(rows.column(label), "number", label)
+    if (wild := wild_values(values)).any():
+        first = int(np.argmax(wild))
+        groups = {
+            f"{info.factor} {as_text(info.levels[term.codes[first]])}": None
+            for info, term in terms
+            if info.factor
+        }
+        training.caution(wild_value_caution(name, values, wild, rows.locate(wild), list(groups)))
 
 
 def _check_response(response: Learned, offset: Floats) -> None:

@@ -7,9 +7,11 @@ import ast
 import copy
 import importlib
 import math
-import warnings
+import re
 from collections import ChainMap
 from collections.abc import Hashable, Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -21,13 +23,20 @@ from mixedtrees._options import suggest
 from mixedtrees._runtime import first_outside_frame
 from mixedtrees._typing import Floats
 from mixedtrees.errors import DataWarning, MixedTreesError
+from mixedtrees.formula.contrasts import Categories
 from mixedtrees.formula.data import Table, plain
+from mixedtrees.formula.dialect import CONSTANTS, R_NAMES, spelled_out
+from mixedtrees.formula.r_functions import R_FUNCTIONS
 from mixedtrees.formula.scanner import SPECIAL_FUNCTIONS, Atom, parse_python, quoted_name
-from mixedtrees.formula.transforms import BUILTINS, CONTRASTS, TRANSFORMS, Categories
+from mixedtrees.formula.transforms import BUILTINS, CONTRASTS, TRANSFORMS
 
 BARE_COLUMN = "_0"
 
-_FROM_R = {"factor": "C", "as.factor": "C", "ns": "cr", "ifelse": "np.where", "s": "gp"}
+_FROM_R = {
+    "s": "gp() or ns()",
+    "interaction": "a:b, and no call,",
+    "Error": "(1 | g), and no call,",
+}
 _LONGEST_CONSTANT = 250
 
 TransformStates: TypeAlias = list[dict[str, Any]]
@@ -35,10 +44,36 @@ TransformStates: TypeAlias = list[dict[str, Any]]
 _PROBED_ROWS = 8
 
 
+_LENT: ContextVar[dict[str, Any] | None] = ContextVar("lent", default=None)
+
+
 def caller_context() -> Mapping[str, Any]:
-    """The locals, then the globals, of the first caller outside mixedtrees."""
+    """The locals, then the globals, of the user's calling code; then any names that are lent."""
     frame, _ = first_outside_frame()
-    return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
+    own = [] if frame is None else [dict(frame.f_locals), frame.f_globals]
+    return ChainMap(*own, _LENT.get() or {})
+
+
+def names_for_later(formula: object) -> dict[str, Any]:
+    """The caller's functions, modules and constants that a formula may mean, ready to pickle."""
+    context = caller_context()
+    words = re.findall(r"\w+", formula) if isinstance(formula, str) else []
+    return {
+        word: _by_name(value)
+        for word in words
+        if word in context and not hasattr(value := context[word], "columns")
+        if callable(value) or isinstance(value, ModuleType | dict) or _literal(value)
+    }
+
+
+@contextmanager
+def lending(names: dict[str, Any]) -> Iterator[None]:
+    """Let formulas use `names_for_later`, where the user's code is no longer the caller."""
+    token = _LENT.set(imported(names))
+    try:
+        yield
+    finally:
+        _LENT.reset(token)
 
 
 @dataclass(frozen=True)
@@ -91,7 +126,11 @@ def bind(atom: Atom, table: Table, context: Mapping[str, Any], notes: list[str])
         if isinstance(node, ast.arg)
         or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
     }
-    code = ast.unparse(binder.visit(tree))
+    tree = binder.visit(tree)
+    try:
+        code = ast.unparse(spelled_out(tree))
+    except ValueError as error:
+        raise atom.span.error(f"{str(error).rstrip('.')}.") from None
     if not binder.columns:
         if binder.borrowed:
             raise binder.absent(binder.borrowed[0])
@@ -132,15 +171,21 @@ class _Binder(ast.NodeTransformer):
         if (name := quoted_name(node)) is not None:
             return self.column(name)
         if isinstance(node.func, ast.Name):
-            node.func = self._function(node.func.id)
-        elif _dotted(node.func) in _FROM_R:
-            node.func = self._function(str(_dotted(node.func)))
+            node.func = self._function(node.func.id, node.args)
         else:
             node.func = self.visit(node.func)
-        node.args = [self.visit(argument) for argument in node.args]
         outer = self.in_option
+        self.in_option |= ast.unparse(node.func) == "r_c"
+        node.args = [self.visit(argument) for argument in node.args]
         for option in node.keywords:
-            self.in_option = option.arg in ("levels", "knots", "contrasts")
+            self.in_option = option.arg in (
+                "levels",
+                "knots",
+                "contrasts",
+                "contrast",
+                "breaks",
+                "labels",
+            )
             option.value = self.visit(option.value)
         self.in_option = outer
         return node
@@ -161,25 +206,37 @@ class _Binder(ast.NodeTransformer):
             return self.column(name)
         if name in (*CONTRASTS, "bool", "int", "float", "str"):
             return node
-        if name not in self.context:
+        # A session's F or T is far more often a formula or a frame than a number.
+        is_own = name in self.context and (
+            name not in CONSTANTS or isinstance(self.context[name], int | float | np.number)
+        )
+        if is_own:
+            return self._borrow(name)
+        if name not in CONSTANTS:
             raise self.absent(name)
-        return self._borrow(name)
+        return ast.parse(CONSTANTS[name], mode="eval").body
 
-    def _function(self, name: str) -> ast.expr:
-        if name in TRANSFORMS or name in self.local_names:
+    def _function(self, name: str, arguments: list[ast.expr]) -> ast.expr:
+        if (name in TRANSFORMS and name not in R_FUNCTIONS) or name in self.local_names:
             return ast.Name(name)
         if callable(self.context.get(name)):
             return self._borrow(name)
+        # min(a, b) and max([a, b]) are Python's.
+        of_one = len(arguments) == 1 and not isinstance(arguments[0], ast.List | ast.Tuple)
+        if name in R_NAMES and not self.local_names and (of_one or name not in BUILTINS):
+            return ast.Name(R_NAMES[name])
         if name in BUILTINS:
             return ast.Name(name)
         if name in _FROM_R:
-            hint = f" Write {_FROM_R[name]}() here."
+            hint = f" Write {_FROM_R[name]} here."
         elif name in self.table.names:
             hint = " It is a column: is a + missing after it?"
         elif isinstance(getattr(np, name, None), np.ufunc):
             hint = f" Did you mean np.{name}?"
         else:
-            hint = suggest(name, [*SPECIAL_FUNCTIONS, *TRANSFORMS])
+            hint = suggest(
+                name, [*SPECIAL_FUNCTIONS, *TRANSFORMS.keys() - R_FUNCTIONS.keys(), *R_NAMES]
+            )
         raise self.atom.span.error(f"There is no function {name!r}.{hint}")
 
     def _borrow(self, name: str) -> ast.expr:
@@ -321,9 +378,7 @@ def works_row_by_row(
     together = sorted(probed, reverse=True)
     for rows in (together, *([row] for row in together)):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                part = evaluate(expression, [column.iloc[rows] for column in columns], states)
+            part = evaluate(expression, [column.iloc[rows] for column in columns], states)
         except EvaluationError:
             return False
         if not _agree(np.asarray(part.data), np.asarray(whole.data.take(rows, axis=0))):

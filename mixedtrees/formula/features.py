@@ -8,7 +8,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mixedtrees._runtime import warn
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.formula.data import Rows
 from mixedtrees.formula.scanner import Atom
@@ -103,7 +102,16 @@ def learn_features(
             undefined = missing & training.rows.complete(variable.expression.columns)
             if undefined.any():
                 where = training.rows.locate(undefined)
-                warn(f"{atom.text} is undefined {where}; the tree takes it as missing there.")
+                training.caution(
+                    f"{atom.text} is undefined {where}; the tree takes it as missing there."
+                )
+        levels = [] if variable.levels is None else variable.levels.tolist()
+        if learned.ordered and atom.is_column and len(levels) > 2:
+            # Stata's files, as pandas reads them, call every labelled variable ordered.
+            training.notes.append(
+                f"{atom.text} is an ordered categorical, so the tree cuts it only in its order, "
+                f"from {levels[0]} to {levels[-1]}. If it has no order, write C({atom.span.text})."
+            )
         infos.append(FeatureInfo(variable, bool(missing.any()), learned.ordered))
     names = [info.name for info in infos]
     if len(set(names)) < len(names):

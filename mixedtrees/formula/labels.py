@@ -1,9 +1,10 @@
-"""Giving labels codes, matching new ones, and noticing text that was meant as something else."""
+"""Giving labels codes, and matching new ones."""
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
+from decimal import Decimal
 from numbers import Number
 from typing import Any
 
@@ -19,17 +20,23 @@ NUMBER_ADVICE = (
     "and na_values=."
 )
 
-_NUMBER = re.compile(
-    r"[-+−(<>'=\"]{0,2}\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£¥]?[-)\"]?"
-)
-_DATE = re.compile(
-    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}"
-    r"|[A-Za-z]{3,9} \d{1,2}, \d{4})(?:[ T]\d.*)?"
-)
-_BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>"}
-_GAP_MARKS = _BLANKS | {"na", "none", "missing", ".", "-", "--", "–", "—", "?"}
-_FEW_LEVELS = 20
-_MANY_LEVELS = 100
+# Beyond this, floats skip whole numbers.
+LARGEST_EXACT_INTEGER = 2**53
+
+_PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]{1,40}\.?[0-9]{0,40}|\.[0-9]{1,40})")
+# Signs at either end tell grades, blood groups and bounds apart, so they are kept.
+_PUNCTUATION = re.compile(r"""[\s.,;:!?_/\\'"`’“”()\[\]]+|(?<=[\w\s])[-–—]+(?=[\w\s])""")
+_BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s.,;:_/-]+(?=\d)")
+_LEADING_ZEROS = re.compile(r"(?<![\d|])0+(?=\d)")
+
+
+def as_text(label: Any) -> str:
+    """A label as R or a reader would write it: 3 for 3.0, and a date without its midnight."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return (
+        str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.datetime) else str(label)
+    )
 
 
 def label_index(labels: Sequence[Any]) -> pd.Index:
@@ -74,7 +81,15 @@ def _sorting_order(levels: pd.Index) -> Ints:
 
 def match(labels: pd.Index, levels: pd.Index, name: str) -> Ints:
     """Where each of the distinct `labels` stands among the training `levels`; -1 if unseen."""
-    if labels.dtype.kind in "if" and levels.dtype.kind in "if":
+    kinds = {labels.dtype.kind, levels.dtype.kind}
+    floats = labels if labels.dtype.kind == "f" else levels
+    if "f" in kinds and kinds & {"i", "u"} and (abs(floats) > LARGEST_EXACT_INTEGER).any():
+        raise DataError(
+            f"{name!r} has ids such as {abs(floats).max():.0f}, which are too long for floats to "
+            "tell apart, and they are floats here or were in training. Read them as text, or with "
+            'dtype "Int64".'
+        )
+    if kinds <= {"i", "f"}:
         return levels.get_indexer(labels)
     # Not get_indexer, which would parse text as dates and find numbers inside intervals.
     known = {_key(level): code for code, level in enumerate(levels.tolist())}
@@ -92,12 +107,12 @@ def _check_unseen(unseen: list[Any], levels: list[Any], name: str) -> None:
                 f"{name!r} held {_family(levels[0])} in training, such as {levels[0]!r}, but now "
                 f"holds {_family(label)}, such as {label!r}. Convert it to the same type."
             )
-    by_spelling = {fold(str(level)): level for level in levels}
+    by_spelling = {likeness(level): level for level in levels}
     for label in unseen:
-        if (near := by_spelling.get(fold(str(label)))) is not None:
+        if (near := by_spelling.get(likeness(label))) is not None:
             warn(
                 f"{name!r} has the label {label!r}, which is taken as unseen, though it differs "
-                f"from {near!r} only by case, spaces or type."
+                f"from {near!r} only by case, spaces, punctuation or type."
             )
             return
 
@@ -129,68 +144,30 @@ def fold(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", visible).casefold().split())
 
 
+def likeness(label: Any) -> Hashable:
+    """What labels share if they are equal as numbers, or but for case, spaces and punctuation."""
+    text = fold(str(label))
+    if _PLAIN_NUMBER.fullmatch(text):
+        return Decimal(text)
+    return _LEADING_ZEROS.sub("", _PUNCTUATION.sub("", _BETWEEN_DIGITS.sub("|", text))) or text
+
+
 def telling_value(values: pd.Series | pd.Index) -> object:
     """The value that best shows why a column is not numeric."""
     sample = values.dropna().tolist()
-    for value in sample:
-        try:
-            float(value)
-        except (ValueError, TypeError, OverflowError):
-            return value
-    return sample[0] if sample else None
+    odd = [value for value in sample if not _is_number(value)]
+    return unusual(odd or sample) if sample else None
 
 
-def check_spellings(name: str, levels: pd.Index) -> None:
-    """Warn of labels that are probably one label, or no label at all."""
-    if levels.dtype.kind != "O":
-        return
-    seen: dict[str, object] = {}
-    clash = None
-    for label in levels.tolist():
-        folded = fold(str(label))
-        if folded in seen and clash is None:
-            clash = seen[folded], label
-        seen.setdefault(folded, label)
-    if clash:
-        warn(
-            f"{name!r} has labels that differ only by case, spaces or type, such as {clash[0]!r} "
-            f"and {clash[1]!r}. They are taken as different levels; if they are one, tidy them "
-            "with .astype(str).str.strip().str.lower()."
-        )
-    if blanks := sorted(_BLANKS & seen.keys()):
-        warn(
-            f"{name!r} has the label {seen[blanks[0]]!r}, which is taken as a level. "
-            "If it marks a missing value, replace it with None."
-        )
+def unusual(values: Sequence[Any]) -> object:
+    """The first value without a digit, such as a word among dates; failing that, the first."""
+    wordy = [value for value in values if not re.search(r"\d", str(value))]
+    return (wordy or values)[0]
 
 
-def check_meant_as_labels(name: str, levels: pd.Index, *, declared: bool) -> None:
-    """Object to a variable about to become categories when it looks like measurements.
-
-    A `declared` variable has a categorical dtype, so it is only ever warned about.
-    """
-    if levels.dtype.kind != "O" or (declared and len(levels) <= _FEW_LEVELS):
-        return
-    labels = [label for label in levels.tolist() if fold(str(label)) not in _GAP_MARKS]
-    keep = f"If they are categories, write C({name if name.isidentifier() else f'`{name}`'})."
-    if _mostly(_DATE, labels):
-        problem = f"dates as text, such as {labels[0]!r}"
-        advice = "Convert it with pandas.to_datetime."
-    elif _mostly(_NUMBER, labels):
-        problem, advice = f"numbers as text, such as {telling_value(levels)!r}", NUMBER_ADVICE
-    elif len(levels) > _MANY_LEVELS and not declared:
-        warn(
-            f"{name!r} is text with {len(levels):,} distinct values, such as {levels[0]!r}. {keep}"
-        )
-        return
-    else:
-        return
-    message = f"{name!r} holds {problem}, which make {len(levels):,} categories. {advice} {keep}"
-    if len(levels) > _FEW_LEVELS and not declared:
-        raise DataError(message)
-    warn(message)
-
-
-def _mostly(pattern: re.Pattern[str], labels: Iterable[object]) -> bool:
-    matches = [pattern.fullmatch(str(label).strip()[:100]) is not None for label in labels]
-    return 2 * sum(matches) > len(matches)
+def _is_number(value: Any) -> bool:
+    try:
+        float(value)
+    except (ValueError, TypeError, OverflowError):
+        return False
+    return True

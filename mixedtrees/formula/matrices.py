@@ -1,7 +1,4 @@
-"""Matrices of linear terms or random slopes, in which each column is a product of simple parts.
-
-Categorical variables are coded with formulaic's contrasts.
-"""
+"""Matrices of linear terms or random slopes, in which each column is a product of simple parts."""
 
 import itertools
 import math
@@ -10,22 +7,23 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from mixedtrees._options import suggest
 from mixedtrees._rank import independent_columns
-from mixedtrees._runtime import warn
-from mixedtrees._typing import Floats
+from mixedtrees._tuning import COLLINEAR
+from mixedtrees._typing import Bools, Floats
 from mixedtrees.errors import DataError, FormulaError, LimitError
+from mixedtrees.formula.contrasts import code_levels
 from mixedtrees.formula.data import Rows
 from mixedtrees.formula.limits import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
 from mixedtrees.formula.parser import Term, TermSum
-from mixedtrees.formula.scanner import Atom
+from mixedtrees.formula.scanner import Atom, Span
+from mixedtrees.formula.transforms import least_width
 from mixedtrees.formula.variables import Learned, Learner, Variable
 
 INTERCEPT = "Intercept"
@@ -34,6 +32,7 @@ INTERCEPT = "Intercept"
 Block: TypeAlias = list[tuple[Learned, bool]]
 
 _NAMES_LISTED = 8
+_ROUNDING = 1e-12
 _TREE_COEFFICIENT = re.compile(r"Intercept|leaf_\d+")
 
 
@@ -184,42 +183,85 @@ def _named_parts(learned: Learned, reduced: bool) -> list[tuple[str, Part]]:
         return [(f"{text}[{name}]", Part(variable, i)) for i, name in enumerate(variable.suffixes)]
     if variable.levels is None:
         return [(text, Part(variable))]
-    levels = variable.levels.tolist()
     try:
-        contrasts = _as_contrasts(learned.contrasts)
-        fields = contrasts.get_coding_column_names(levels, reduced_rank=reduced)
-        template = contrasts.get_factor_format(levels, reduced_rank=reduced)
-        if isinstance(contrasts, TreatmentContrasts):
-            codes = {level: code for code, level in enumerate(levels)}
-            parts = [Part(variable, codes[level]) for level in fields]
-        else:
-            coding = np.asarray(contrasts.get_coding_matrix(levels, reduced), dtype=np.float64)
-            if len(coding) != len(levels) or not np.isfinite(coding).all():
-                raise ValueError(f"they need a finite value for each of the {len(levels)} levels")
-            parts = [Part(variable, contrast=tuple(column)) for column in coding.T.tolist()]
+        coding = code_levels(learned.contrasts, text, variable.levels.tolist(), reduced)
     except Exception as error:  # the contrasts are the user's own object
         raise learned.span.error(f"The contrasts of {text} do not fit: {error}") from error
-    names = [template.format(name=text, field=field) for field in fields]
-    return list(zip(names, parts, strict=True))
+    if coding.matrix is None:
+        parts = [Part(variable, code) for code in coding.marks or ()]
+    else:
+        parts = [Part(variable, contrast=tuple(column)) for column in coding.matrix.T.tolist()]
+    return list(zip(coding.names, parts, strict=True))
 
 
-def _as_contrasts(given: Any) -> Contrasts:
-    if given is None:
-        return TreatmentContrasts()
-    given = given() if callable(given) and not isinstance(given, Contrasts) else given
-    return given if isinstance(given, Contrasts) else CustomContrasts(given)
+def least_columns(terms: TermSum, training: Learner) -> int:
+    """How many columns the terms need at least, found before any spline takes its memory."""
+    widths = {atom: least_width(training.expression(atom).code) for atom in terms.atoms}
+    return sum(math.prod(widths[atom] for atom in term) for term in terms.terms)
 
 
-def learn_linear(
-    terms: TermSum, training: Learner, *, has_tree: bool
-) -> tuple[tuple[Column, ...], Floats]:
-    """The linear columns and their values. Beside a tree, the leaves are the intercept."""
-    if len(terms.terms) > MAX_LINEAR_COLUMNS:
-        raise terms.terms[-1][0].span.error(
-            f"There are {len(terms.terms):,} linear terms; the limit is {MAX_LINEAR_COLUMNS:,}. "
-            "Put the variables in tree() instead.",
-            LimitError,
+@dataclass(frozen=True)
+class Alias:
+    """A dropped column, which in training was `constant` plus the kept ones times `multiples`.
+
+    A row that misses this by more than `slack` and rounding has a mean that the fit cannot
+    estimate.
+    """
+
+    column: Column
+    constant: float
+    multiples: tuple[float, ...]
+    slack: float
+
+    def is_broken(self, rows: Rows, kept: Floats) -> Bools:
+        """False wherever a value is missing, or the data lack a column."""
+        if not {str(label) for label in self.column.sources} <= rows.table.names.keys():
+            return np.zeros(len(rows), dtype=bool)
+        data, unseen = {}, np.zeros(len(rows), dtype=bool)
+        for variable in (part.variable for part in self.column.parts):
+            if variable.levels is None:
+                data[variable] = variable.numbers(rows)
+            else:
+                codes = variable.labels(rows)[0]
+                unseen |= codes >= len(variable.levels)
+                data[variable] = np.where(unseen, -1, codes)
+        values, multiples = (
+            multiply_out((self.column,), data, len(rows))[:, 0],
+            np.array(self.multiples),
         )
+        size = abs(values) + abs(self.constant) + abs(kept) @ abs(multiples)
+        return unseen | (
+            abs(values - self.constant - kept @ multiples) > self.slack + _ROUNDING * size
+        )
+
+
+def _aliases(
+    columns: Sequence[Column], dropped: Floats, kept: Floats, centred: bool
+) -> tuple[Alias, ...]:
+    origin, level = (each.mean(axis=0) * centred for each in (kept, dropped))
+    basis = kept - origin
+    lengths = np.linalg.norm(basis, axis=0)
+    multiples = np.linalg.lstsq(basis / lengths, dropped - level, rcond=None)[0] / lengths[:, None]
+    constants = level - origin @ multiples
+    misses = abs(dropped - constants - kept @ multiples).max(axis=0)
+    slack = 10 * misses + COLLINEAR * dropped.std(axis=0)
+    return tuple(
+        Alias(column, float(constants[j]), tuple(multiples[:, j].tolist()), float(slack[j]))
+        for j, column in enumerate(columns)
+    )
+
+
+class LinearPart(NamedTuple):
+    columns: tuple[Column, ...]
+    matrix: Floats
+    aliases: tuple[Alias, ...] = ()
+
+
+def learn_linear(terms: TermSum, training: Learner, *, has_tree: bool) -> LinearPart:
+    """The linear columns and their values. Beside a tree, the leaves are the intercept."""
+    width, n_rows = least_columns(terms, training), len(training.rows)
+    if width > MAX_LINEAR_COLUMNS or width * n_rows > MAX_LINEAR_CELLS:
+        raise _too_large(terms.terms[-1][0].span, width, n_rows, "Move some variables into tree().")
     learned = {atom: training.learn(atom, "either") for atom in terms.atoms}
     blocks = plan_blocks(terms.terms, learned, intercept=has_tree or terms.intercept)
     _check_size(blocks, len(training.rows))
@@ -229,15 +271,14 @@ def learn_linear(
             raise FormulaError(f"Two linear columns would be named {name!r}; rename one of them.")
     matrix = multiply_out(columns, training.data, len(training.rows))
     if not blocks:
-        return columns, matrix
+        return LinearPart(columns, matrix)
     spreads = spreads_without_origins(columns, training.data)
     kept = independent_columns(matrix, spreads, beside_intercept=has_tree)
-    single_level = [
-        ":".join(learned.variable.expression.text for learned, _ in block)
-        for block in blocks
-        if not block_width(block)
+    single_level = [block for block in blocks if not block_width(block)]
+    aliased = [column.name for column in compress(columns, ~kept)] + [
+        ":".join(learned.variable.expression.text for learned, _ in block) for block in single_level
     ]
-    if aliased := [column.name for column in compress(columns, ~kept)] + single_level:
+    if aliased:
         _report_aliased(aliased, training)
     for column in compress(columns, kept):
         if has_tree and _TREE_COEFFICIENT.fullmatch(column.name):
@@ -245,9 +286,18 @@ def learn_linear(
                 f"The linear column {column.name!r} has a name that the trees' own coefficients "
                 f"take; rename it, or write I({column.name})."
             )
-    if kept.all():
-        return columns, matrix
-    return tuple(compress(columns, kept)), matrix.compress(kept, axis=1)
+    if not aliased:
+        return LinearPart(columns, matrix)
+    dropped, matrix = matrix.compress(~kept, axis=1), matrix.compress(kept, axis=1)
+    aliases = _aliases(list(compress(columns, ~kept)), dropped, matrix, has_tree)
+    for block in single_level:
+        # A factor with one level has no column, yet says nothing of any other level.
+        for variable in (
+            each.variable for each, reduced in block if not block_width([(each, reduced)])
+        ):
+            only = Column(variable.expression.text, (Part(variable, 0),))
+            aliases += (Alias(only, 1.0, (0.0,) * matrix.shape[1], 0.0),)
+    return LinearPart(tuple(compress(columns, kept)), matrix, aliases)
 
 
 def _check_size(blocks: list[Block], n_rows: int) -> None:
@@ -259,7 +309,11 @@ def _check_size(blocks: list[Block], n_rows: int) -> None:
     advice = "Move some variables into tree()."
     if levels is not None:
         advice = f"{name!r} has {len(levels):,} levels: make it a random effect, (1 | {name})."
-    raise widest.span.error(
+    raise _too_large(widest.span, width, n_rows, advice)
+
+
+def _too_large(span: Span, width: int, n_rows: int, advice: str) -> Exception:
+    return span.error(
         f"The linear terms need {width:,} columns of {n_rows:,} rows; the limits are "
         f"{MAX_LINEAR_COLUMNS:,} columns and {MAX_LINEAR_CELLS:,} values. {advice}",
         LimitError,
@@ -270,6 +324,4 @@ def _report_aliased(names: list[str], training: Learner) -> None:
     listed = ", ".join(names[:_NAMES_LISTED])
     if len(names) > _NAMES_LISTED:
         listed += f" and {len(names) - _NAMES_LISTED:,} more"
-    note = f"Dropped as aliased (constant, or collinear with earlier terms): {listed}."
-    training.notes.append(note)
-    warn(note)
+    training.caution(f"Dropped as aliased (constant, or collinear with earlier terms): {listed}.")

@@ -222,7 +222,10 @@ class GroupedSyntax:
 
 @dataclass(frozen=True)
 class KernelSyntax:
-    """``gp(...)`` or ``ar1(...)``; `factor` is empty without a bar."""
+    """``gp(...)`` or ``ar1(...)``; `factor` is empty without a bar.
+
+    `by_level` marks glmmTMB's ``ar1(0 + t | g)``, in which the time may be a factor.
+    """
 
     span: Span
     coordinates: tuple[Atom, ...]
@@ -230,6 +233,7 @@ class KernelSyntax:
     kernel: str
     great_circle: bool = False
     anisotropic: bool = False
+    by_level: bool = False
 
 
 @dataclass
@@ -276,6 +280,7 @@ def parse_formula(text: str) -> ParsedFormula:
     left, tilde, right = split_sides(scan(text))
     if not left:
         raise tilde.span.error("The response is missing: name it before the ~.")
+    _refuse_three_parts(right)
     parsed = ParsedFormula(text, _read_response(left))
     for added, piece in summands(right):
         if not is_special(piece):
@@ -287,6 +292,18 @@ def parse_formula(text: str) -> ParsedFormula:
     if parsed.linear.dot and parsed.tree and parsed.tree.dot:
         raise parsed.linear.dot.error("The dot can stand in tree() or outside it, but not both.")
     return parsed
+
+
+def _refuse_three_parts(right: Sequence[Token]) -> None:
+    parts, bars = split(right, "|")
+    if len(parts) == 3 and all(parts):
+        model, groups, variables = (cover(part).text for part in parts)
+        random = groups if "|" in groups else f"(1 | {groups})"
+        linear = "" if model == "1" else f" + {model}"
+        raise bars[0].span.error(
+            f"This is glmertree's three-part formula. Here, write tree({variables}){linear} + "
+            f"{random}."
+        )
 
 
 def split_sides(whole: Span) -> tuple[list[Token], Token, list[Token]]:
@@ -420,6 +437,12 @@ def _read_kernel(token: Token, tokens: Sequence[Token]) -> KernelSyntax:
     factors = _read_factors(right) if bar else [()]
     if len(factors) > 1:
         raise cover(right).error("Blocks come from one factor; write a:b for combinations.")
+    words = [part.text for part in left]
+    if token.function == "ar1" and len(left) > 2:
+        if words[:2] == ["0", "+"]:
+            left = left[2:]
+        elif words[-2:] in (["+", "0"], ["-", "1"]):
+            left = left[:-2]
     term = KernelSyntax(
         token.span,
         _read_coordinates(left),
@@ -427,6 +450,7 @@ def _read_kernel(token: Token, tokens: Sequence[Token]) -> KernelSyntax:
         "ar1" if token.function == "ar1" else str(options.get("kernel", "exponential")),
         options.get("distance") == "great_circle",
         bool(options.get("anisotropic")),
+        by_level=len(left) < len(words),
     )
     _check_kernel(term)
     return term

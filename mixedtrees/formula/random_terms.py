@@ -20,12 +20,13 @@ from mixedtrees.formula.matrices import (
     Part,
     block_width,
     code_blocks,
+    least_columns,
     multiply_out,
     plan_blocks,
     spreads_without_origins,
 )
 from mixedtrees.formula.parser import GroupedSyntax, KernelSyntax, Term
-from mixedtrees.formula.scanner import Span
+from mixedtrees.formula.scanner import Atom, Span
 from mixedtrees.formula.variables import Learned, Learner, Variable
 
 
@@ -230,7 +231,8 @@ class _RandomPart:
         for effects in [columns] if term.correlated else [(column,) for column in columns]:
             info = TermInfo(grouping.name, term.span.text, grouping, effects)
             self._add(info, codes, multiply_out(effects, self.training.data, self.n_rows))
-        self._check_distinct(term.span, grouping)
+        self._check_names(term.span, grouping)
+        self._check_independent(term.span, grouping, columns)
 
     def add_kernel(self, term: KernelSyntax) -> None:
         _check_width(term.span, len(term.coordinates), "coordinates", "Use fewer, or tree().")
@@ -239,10 +241,7 @@ class _RandomPart:
         if identity in self._kernels:
             raise term.span.error("This term repeats an earlier one.")
         self._kernels.add(identity)
-        columns = tuple(
-            Column(atom.text, (Part(self.training.learn(atom, "number").variable),))
-            for atom in term.coordinates
-        )
+        columns = tuple(self._coordinate(atom, term.by_level) for atom in term.coordinates)
         values = multiply_out(columns, self.training.data, self.n_rows)
         _check_coordinates_vary(term, codes, values)
         stem = "ar1" if term.kernel == "ar1" else "gp"
@@ -252,6 +251,14 @@ class _RandomPart:
         options = term.kernel, term.great_circle, term.anisotropic
         self._add(TermInfo(name, term.span.text, grouping, columns, *options), codes, values)
 
+    def _coordinate(self, atom: Atom, by_level: bool) -> Column:
+        variable = self.training.learn(atom, "either" if by_level else "number").variable
+        if variable.suffixes:
+            raise atom.span.error(f"{atom.text} gives a matrix, where one column is needed.")
+        # As in glmmTMB, the levels of a factor are one step apart.
+        steps = None if variable.levels is None else tuple(map(float, range(len(variable.levels))))
+        return Column(atom.text, (Part(variable, contrast=steps),))
+
     def _add(self, info: TermInfo, codes: Ints | None, values: Floats) -> None:
         self.infos.append(info)
         self.terms.append(info.assemble(codes, values))
@@ -259,7 +266,9 @@ class _RandomPart:
     def _effects(self, term: GroupedSyntax) -> tuple[Column, ...]:
         effects = term.effects
         advice = "Use fewer slopes; for a factor f with many levels, write (1 | g) + (1 | g:f)."
-        _check_width(term.span, len(effects.terms), "random-effect columns", advice)
+        _check_width(
+            term.span, least_columns(effects, self.training), "random-effect columns", advice
+        )
         learned = {atom: self.training.learn(atom, "either") for atom in effects.atoms}
         blocks = plan_blocks(effects.terms, learned, intercept=effects.intercept)
         widths = [block_width(block) for block in blocks]
@@ -286,7 +295,7 @@ class _RandomPart:
                 DataError,
             )
 
-    def _check_distinct(self, span: Span, grouping: Grouping) -> None:
+    def _check_names(self, span: Span, grouping: Grouping) -> None:
         """The effects of one factor, over all its terms, must not repeat one another."""
         columns = tuple(
             column
@@ -306,6 +315,10 @@ class _RandomPart:
                     f"The random effect {name} of {grouping.name!r} appears twice. A term has an "
                     "intercept unless it starts with 0, as in (1 | g) + (0 + x | g)."
                 )
+
+    def _check_independent(
+        self, span: Span, grouping: Grouping, columns: tuple[Column, ...]
+    ) -> None:
         slopes = tuple(column for column in columns if column.parts)
         kept = independent_columns(
             multiply_out(slopes, self.training.data, self.n_rows),

@@ -7,6 +7,8 @@ import ast
 from collections.abc import Sequence
 
 from mixedtrees.formula.data import Kind
+from mixedtrees.formula.limits import MAX_BASIS_COLUMNS
+from mixedtrees.formula.r_functions import STATISTICS
 from mixedtrees.formula.scanner import parse_code
 from mixedtrees.formula.transforms import BASES, CONTRASTS, ELEMENTWISE, SCALINGS
 
@@ -32,6 +34,7 @@ _ARITHMETIC = (
 )
 _LONGEST_CODE = 20_000
 _LONGEST_TEXT = 200
+_MOST_DIGITS = 400
 _LARGEST_INTEGER = 2**62
 
 
@@ -56,6 +59,11 @@ class _Checker:
                 return self.labels(data) and all(map(self.contrast, settings))
             case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in BASES:
                 return self.number(data) and self.settings(node, first=1)
+            case ast.Call(func=ast.Name(id="r_dummy"), args=[data, *_]):
+                return self.labels(data) and self.settings(node, first=1)
+            case ast.Call(func=ast.Name(id="r_cbind"), args=columns, keywords=named):
+                columns = [*columns, *(option.value for option in named)]
+                return len(columns) <= MAX_BASIS_COLUMNS and all(map(self.number, columns))
         return self.labels(node)
 
     def labels(self, node: ast.expr) -> bool:
@@ -64,10 +72,14 @@ class _Checker:
                 return name in self.kinds
             case ast.Constant(value=str(text)):
                 return len(text) <= _LONGEST_TEXT
-            case ast.Call(func=ast.Name(id="I"), args=[inner], keywords=[]):
+            case ast.Call(func=ast.Name(id="I" | "r_text"), args=[inner], keywords=[]):
                 return self.labels(inner)
+            case ast.Call(func=ast.Name(id="r_relabel"), args=[data, *_]):
+                return self.labels(data) and self.settings(node, first=1)
+            case ast.Call(func=ast.Name(id="r_intervals"), args=[data, *_]):
+                return self.number(data) and self.settings(node, first=1)
             case ast.Call(
-                func=ast.Attribute(value=ast.Name(id="np"), attr="where"),
+                func=ast.Attribute(value=ast.Name(id="np"), attr="where") | ast.Name(id="r_ifelse"),
                 args=[test, *choices],
                 keywords=[],
             ):
@@ -90,7 +102,19 @@ class _Checker:
                 return isinstance(operator, _ARITHMETIC) and all(map(self.number, (left, right)))
             case ast.Compare(left=left, comparators=[right]):
                 return self.labels(left) and self.labels(right)
-            case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in SCALINGS:
+            case ast.Call(func=ast.Name(id="r_in"), args=[data, values], keywords=[]):
+                return self.labels(data) and self.literal(values)
+            case ast.Call(func=ast.Name(id="r_as_numeric"), args=[data], keywords=[]):
+                is_marked = isinstance(data, ast.Call) and ast.unparse(data.func) == "C"
+                return self.result(data) if is_marked else self.labels(data)
+            case ast.Call(func=ast.Name(id="r_dummy"), args=[data, ast.Constant()], keywords=[]):
+                return self.labels(data) and self.settings(node, first=1)
+            case ast.Call(func=ast.Name(id="r_number" | "r_ifelse"), args=arguments, keywords=[]):
+                return all(map(self.number, arguments))
+            case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in (
+                *SCALINGS,
+                *STATISTICS,
+            ):
                 settings = [*node.args[1:], *(option.value for option in node.keywords)]
                 is_scalar = not any(isinstance(item, ast.List | ast.Tuple) for item in settings)
                 return self.number(data) and is_scalar and self.settings(node, first=1)
@@ -98,6 +122,8 @@ class _Checker:
                 return name in ELEMENTWISE and all(map(self.number, arguments))
             case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr=name), keywords=[]):
                 is_rowwise = name != "where" or len(node.args) == 3
+                if name == "round" and node.args[1:]:  # takes as many steps as it is given digits
+                    is_rowwise = (_integer_bound(node.args[1]) or 0) <= _MOST_DIGITS
                 return name in NUMPY_FUNCTIONS and is_rowwise and all(map(self.number, node.args))
         return False
 
@@ -137,9 +163,11 @@ def _integer_bound(node: ast.expr) -> int | None:
     match node:
         case ast.Constant(value=int(value)):
             return value
-        case ast.Compare() | ast.UnaryOp(op=ast.Not()):
+        case ast.Compare() | ast.UnaryOp(op=ast.Not()) | ast.Call(func=ast.Name(id="r_in")):
             return 1
-        case ast.UnaryOp(operand=inner) | ast.Call(func=ast.Name(id="I"), args=[inner]):
+        case (
+            ast.UnaryOp(operand=inner) | ast.Call(func=ast.Name(id="I" | "r_number"), args=[inner])
+        ):
             bound = _integer_bound(inner)
             is_inverted = isinstance(getattr(node, "op", None), ast.Invert)
             return None if bound is None else bound + is_inverted

@@ -1,24 +1,26 @@
 """Cutting a formula into tokens, and those into atoms: a column's name or a Python expression."""
 
 import ast
-import keyword
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
 from mixedtrees.errors import FormulaError, LimitError, MixedTreesError
+from mixedtrees.formula.dialect import (
+    CONVERSIONS,
+    NAME,
+    QUOTED,
+    is_plain_python,
+    python_source,
+    with_python_operators,
+)
 from mixedtrees.formula.limits import (
     MAX_EXPRESSION_DEPTH,
     MAX_EXPRESSION_LENGTH,
     MAX_FORMULA_LENGTH,
     MAX_NESTING,
 )
-
-# Wider than \w, which leaves out the combining marks of many scripts.
-NAME = r"(?:[\w.]|[^\x00-\x7f\s])+"
-QUOTED = r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
 
 _NAME = re.compile(NAME)
 _NUMBER = re.compile(r"[0-9]+\.?[0-9]*|\.[0-9]+")
@@ -32,9 +34,7 @@ Kind = Literal["name", "quoted", "number", "string", "call", "code", "group", "d
 ATOM_KINDS = ("name", "quoted", "call", "code")
 SPECIAL_FUNCTIONS = ("tree", "gp", "ar1", "offset")
 
-_PIECE = re.compile(rf"{QUOTED}|{NAME}|[\^#\s]", re.DOTALL)
-_EXPRESSION_KEYWORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "lambda"}
-_STATEMENT_KEYWORDS = set(keyword.kwlist) - _EXPRESSION_KEYWORDS - {"True", "False", "None"}
+_AS_WRITTEN = {python: written for written, python in CONVERSIONS.items()}
 
 
 @dataclass(frozen=True)
@@ -247,7 +247,9 @@ def parse_python(span: Span) -> ast.expr:
     if text.startswith("{") and text.endswith("}"):
         text = f"I({text[1:-1]})"
     try:
-        tree = parse_code(_PIECE.sub(_as_python, text).strip())
+        tree = parse_code(python_source(text))
+        if not is_plain_python(text):
+            tree = _shallow(with_python_operators(tree))
     except (SyntaxError, ValueError) as error:
         raise span.error(
             f"This is not a valid expression: {getattr(error, 'msg', error)}. "
@@ -264,12 +266,13 @@ def parse_python(span: Span) -> ast.expr:
 
 def parse_code(code: str) -> ast.expr:
     """Parse plain Python; RecursionError if it is too deep to walk safely."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            tree = ast.parse(code, mode="eval").body
-        except MemoryError:  # how the parser reports its own stack running out
-            raise RecursionError from None
+    try:
+        return _shallow(ast.parse(code, mode="eval").body)
+    except MemoryError:  # how the parser reports its own stack running out
+        raise RecursionError from None
+
+
+def _shallow(tree: ast.expr) -> ast.expr:
     layer: list[ast.AST] = [tree]
     for _ in range(MAX_EXPRESSION_DEPTH):
         layer = [child for node in layer for child in ast.iter_child_nodes(node)]
@@ -286,30 +289,13 @@ def quoted_name(node: ast.AST) -> str | None:
     return None
 
 
-def _as_python(match: re.Match[str]) -> str:
-    piece = match.group()
-    if piece[0] in "\"'":
-        return piece
-    if piece[0] == "`":
-        return f"Q({piece[1:-1]!r})"
-    if piece.isspace():
-        return " "
-    if piece == "#":
-        raise SyntaxError("# has no meaning here")
-    if piece == "^":  # R's power; exclusive or has no use on measurements
-        return "**"
-    # Python would normalise a name such as "µg" into another, and cannot read "yield" at all.
-    is_called = match.string[match.end() :].lstrip().startswith("(")
-    if piece in _STATEMENT_KEYWORDS or not (piece.isascii() or is_called):
-        return f"Q({piece!r})"
-    return piece
-
-
 class _Backticks(ast.NodeTransformer):
-    """Spell quoted names as a reader would write them."""
+    """Spell quoted names, and R's conversions, as a reader would write them."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = quoted_name(node)
         if name is None:
+            if isinstance(node.func, ast.Name):
+                node.func = ast.Name(_AS_WRITTEN.get(node.func.id, node.func.id))
             return self.generic_visit(node)
         return ast.Name(name if name.isidentifier() else f"`{name}`")

@@ -1,8 +1,8 @@
 """The functions that every formula may call: formulaic's, with guards where they need them."""
 
+import ast
 import inspect
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ from formulaic.transforms import TRANSFORMS as FORMULAIC
 
 from mixedtrees._runtime import warn
 from mixedtrees.errors import LimitError
+from mixedtrees.formula.contrasts import Categories, Sum, Treatment
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE
+from mixedtrees.formula.r_functions import R_FUNCTIONS, stateful
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-BASES = ("bs", "cr", "cs", "cc", "poly")
+BASES = ("bs", "cr", "cs", "cc", "poly", "r_ns")
 SCALINGS = ("center", "scale", "standardize")
 BUILTINS: dict[str, Any] = {
     function.__name__: function
@@ -21,20 +23,18 @@ BUILTINS: dict[str, Any] = {
 }
 
 
-@dataclass(frozen=True)
-class Categories:
-    """What ``C(...)`` returns: values marked as labels, and how to code them."""
-
-    data: Any
-    contrasts: Any = None
-    levels: Iterable[Any] | None = None
-
-
 def _guarded_basis(name: str) -> Callable[..., Any]:
     basis = FORMULAIC[name]
     signature = inspect.signature(basis)
 
+    @stateful
     def guarded(x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+        if "Boundary_knots" in kwargs:
+            kwargs["lower_bound"], kwargs["upper_bound"] = kwargs.pop("Boundary_knots")
+        if "intercept" in kwargs:
+            kwargs["include_intercept"] = kwargs.pop("intercept")
+        if "knots" in kwargs and isinstance(kwargs["knots"], int | float):
+            kwargs["knots"] = [kwargs["knots"]]
         given = signature.bind(x, *args, **kwargs).arguments
         knots = _state.get("knots", given.get("knots"))
         n_columns = max(given.get("df") or 0, 0 if knots is None else len(knots) - 2 * MAX_DEGREE)
@@ -51,8 +51,20 @@ def _guarded_basis(name: str) -> Callable[..., Any]:
             _warn_of_extrapolation(x, _state)
         return basis(x, *args, _state=_state, **kwargs)
 
-    guarded.__is_stateful_transform__ = True  # type: ignore[attr-defined]
     return guarded
+
+
+def least_width(code: str) -> int:
+    """How many columns an expression will have at least, found without running it."""
+    match ast.parse(code, mode="eval").body:
+        case ast.Call(func=ast.Name(id=name), args=[_, *rest], keywords=options) if name in BASES:
+            sizes = rest[:1] + [option.value for option in options if option.arg in ("df", "knots")]
+            for size in sizes:
+                if isinstance(size, ast.List | ast.Tuple):
+                    return max(len(size.elts), 1)
+                if isinstance(size, ast.Constant) and isinstance(size.value, int):
+                    return min(max(size.value, 1), MAX_BASIS_COLUMNS)
+    return 1
 
 
 def _warn_of_extrapolation(x: Any, state: dict[str, Any]) -> None:
@@ -79,7 +91,10 @@ ELEMENTWISE: dict[str, Any] = {
 TRANSFORMS: dict[str, Any] = {
     **ELEMENTWISE,
     **{name: FORMULAIC[name] for name in (*CONTRASTS, *SCALINGS, "contr")},
-    **{name: _guarded_basis(name) for name in BASES},
+    **{name: _guarded_basis(name) for name in BASES if name in FORMULAIC},
+    **R_FUNCTIONS,
+    "Treatment": Treatment,
+    "Sum": Sum,
     "C": Categories,
     "np": np,
 }

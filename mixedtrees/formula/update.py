@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from mixedtrees.formula.dialect import NAME, QUOTED
 from mixedtrees.formula.parser import Term, TermSum, is_special, parse_formula, split_sides
-from mixedtrees.formula.scanner import NAME, QUOTED, Token, cover, scan, split, summands, tokenize
+from mixedtrees.formula.scanner import Token, cover, scan, split, summands, tokenize
 
 _WORD = re.compile(f"{QUOTED}|{NAME}", re.DOTALL)
 

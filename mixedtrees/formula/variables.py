@@ -8,8 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from mixedtrees._runtime import warn
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.errors import DataError
+from mixedtrees.formula.cautions import category_cautions, group_cautions, label_cautions
+from mixedtrees.formula.contrasts import Categories, arranged
 from mixedtrees.formula.data import Kind, Rows, Table, as_numbers, kind_of, read_as
 from mixedtrees.formula.expressions import (
     BARE_COLUMN,
@@ -22,8 +25,7 @@ from mixedtrees.formula.expressions import (
     works_row_by_row,
 )
 from mixedtrees.formula.labels import (
-    check_meant_as_labels,
-    check_spellings,
+    LARGEST_EXACT_INTEGER,
     factorize,
     label_index,
     match,
@@ -98,6 +100,7 @@ class Learned:
     span: Span
     contrasts: Any = None
     ordered: bool = False
+    cautions: tuple[str, ...] = ()
 
 
 def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned:
@@ -106,6 +109,8 @@ def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned
         return _learn_nothing(expression, rows, span)
     reads = _choose_reads(expression, rows)
     variable = Variable(expression, reads, "number")
+    if role == "labels":
+        _refuse_long_ids(variable, rows, span)
     try:
         values = _run(variable, rows, check_span=span)
     except EvaluationError as error:
@@ -124,6 +129,21 @@ def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned
         kind = kind_of(values.data.astype(object))
     variable = replace(variable, kind="number" if kind in ("label", "boolean") else kind)
     return Learned(variable, _finite_numbers(variable, values, rows), span)
+
+
+def _refuse_long_ids(variable: Variable, rows: Rows, span: Span) -> None:
+    for label, kind in zip(variable.expression.columns, variable.reads, strict=True):
+        column = rows.column(label).dropna()
+        if (
+            kind == "number"
+            and column.dtype.kind != "f"
+            and (abs(column) > LARGEST_EXACT_INTEGER).any()
+        ):
+            raise span.error(
+                f"{label!r} has integers too long for a formula's arithmetic, which is in floats, "
+                "to tell apart. Compute the groups as a column first.",
+                DataError,
+            )
 
 
 def _learn_nothing(expression: Expression, rows: Rows, span: Span) -> Learned:
@@ -198,29 +218,35 @@ def _learn_labels(variable: Variable, values: Values, role: Role, span: Span) ->
     is_declared = isinstance(values.data.dtype, pd.CategoricalDtype)
     if levels.dtype.kind == "f" and np.isinf(levels).any():
         raise span.error(f"{name!r} has an infinite value among its labels.", DataError)
-    if marked and marked.levels is not None:
-        codes, levels = _reorder(codes, levels, marked.levels, span)
-    if role == "either" and not marked:
-        check_meant_as_labels(name, levels, declared=is_declared)
-    check_spellings(name, levels)
+    if marked:
+        codes, levels = _reorder(codes, levels, marked, span)
+    cautions = list(label_cautions(name, levels))
+    if role == "labels":
+        cautions += group_cautions(name, levels, codes)
+    elif not marked:
+        cautions += category_cautions(name, levels, declared=is_declared)
     return Learned(
         replace(variable, kind="label", levels=levels),
         codes,
         span,
-        contrasts=marked.contrasts if marked else None,
-        ordered=is_declared and not marked and values.data.dtype.ordered,
+        contrasts=marked.coding if marked else None,
+        ordered=bool(marked.ordered if marked else is_declared and values.data.dtype.ordered),
+        cautions=tuple(cautions),
     )
 
 
-def _reorder(codes: Ints, levels: pd.Index, wanted: Any, span: Span) -> tuple[Ints, pd.Index]:
+def _reorder(
+    codes: Ints, levels: pd.Index, marked: Categories, span: Span
+) -> tuple[Ints, pd.Index]:
+    listed = levels.tolist()
     try:
-        ranks = {label: rank for rank, label in enumerate(wanted)}
+        wanted = arranged(marked, listed)
     except TypeError:
         raise span.error("levels must be a list of labels.") from None
-    for level in levels.tolist():
-        if level not in ranks:
-            raise span.error(f"The data have the label {level!r}, which levels omits.", DataError)
-    order = np.argsort([ranks[level] for level in levels.tolist()])
+    except ValueError as error:
+        raise span.error(str(error), DataError) from None
+    places = {label: place for place, label in enumerate(listed)}
+    order = np.array([places[label] for label in wanted], dtype=np.int64)
     return recode(codes, np.argsort(order)), levels[order]
 
 
@@ -250,6 +276,12 @@ class Learner:
         self._expressions: dict[Atom, Expression] = {}
         self._learned: dict[tuple[Atom, Role], Learned] = {}
 
+    def caution(self, message: str) -> None:
+        """Say it once, in a warning and in the summary."""
+        if message not in self.notes:
+            self.notes.append(message)
+            warn(message)
+
     def expression(self, atom: Atom) -> Expression:
         if atom not in self._expressions:
             self._expressions[atom] = bind(atom, self.table, self._context, self.notes)
@@ -265,6 +297,8 @@ class Learner:
         if (atom, role) not in self._learned:
             self._learned[atom, role] = learn(self.expression(atom), self.rows, role, atom.span)
         learned = self._learned[atom, role]
+        for message in learned.cautions:
+            self.caution(message)
         self.data[learned.variable] = learned.data
         if not allow_missing and not atom.is_column:
             is_numeric = learned.variable.levels is None

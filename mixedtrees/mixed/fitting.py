@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mixedtrees._tuning import FINAL_TOLERANCE
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.structure import Structure
@@ -20,7 +21,7 @@ def fit_mixed(
     explained: Floats | None = None,
     at: Variances | Floats | None = None,
     start: Floats | None = None,
-    tolerance: float = 1e-4,
+    tolerance: float = FINAL_TOLERANCE,
     moments: bool = False,
     on_evaluation: Callable[[], object] | None = None,
 ) -> Projection:
@@ -62,7 +63,12 @@ def fit_mixed(
 
 
 def variances_of(
-    structure: Structure, residual: Floats, *, reml: bool, start: Floats, tolerance: float = 1e-4
+    structure: Structure,
+    residual: Floats,
+    *,
+    reml: bool,
+    start: Floats,
+    tolerance: float = FINAL_TOLERANCE,
 ) -> Estimate:
     """The variances of residuals around their own mean."""
     n = len(residual)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from mixedtrees._tuning import CLEAR_PEAK, RESTART_ROWS
+from mixedtrees._tuning import CLEAR_PEAK, FINAL_TOLERANCE, RESTART_GROUPS, RESTART_ROWS
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Component
@@ -146,31 +146,55 @@ class Likelihood:
             perfect=pieces.squares <= self._floor,
         )
 
-    def maximise(self, start: Floats | None = None, tolerance: float = 1e-4) -> Estimate:
-        """Estimate the variances, from `start` or from a coarse search."""
-        few_rows = len(self.response) <= RESTART_ROWS
-        if start is None:
-            first = self._climb(self._coarse_start(), tolerance)
-            return self._restarted(first, tolerance, thorough=few_rows)
-        first = self._climb(start, tolerance)
+    def maximise(self, start: Floats | None = None, tolerance: float = FINAL_TOLERANCE) -> Estimate:
+        """Estimate the variances, from `start` or from a coarse search.
+
+        A refit to a looser tolerance is one of many, and looks for other peaks only if it is stuck.
+        """
+        first = self._climb(self._coarse_start() if start is None else start, tolerance)
+        if start is None or tolerance <= FINAL_TOLERANCE:
+            return self._restarted(first, tolerance, thorough=True)
         best = self._restarted(first, tolerance, thorough=False)
         # A start that was stuck tells nothing of which peak is the highest.
-        if few_rows and best is not first:
-            return self._restarted(best, tolerance, thorough=True)
-        return best
+        return best if best is first else self._restarted(best, tolerance, thorough=True)
 
     def _restarted(self, best: Estimate, tolerance: float, thorough: bool) -> Estimate:
+        few_rows = len(self.response) <= RESTART_ROWS
         for part in self.structure.components:
-            for restart in self._restarts(part, best, thorough):
+            if part.silent:
+                continue
+            if isinstance(part.effect, KernelEffect):
+                restarts = self._restarts(part, best, thorough and few_rows)
+            else:
+                is_small = few_rows or part.term.n_levels <= RESTART_GROUPS
+                restarts = self._bar_restarts(part, best) if thorough and is_small else []
+            for restart in restarts:
                 rival = self._climb(restart, tolerance)
                 if rival.deviance < best.deviance - _BETTER:
                     best = rival
         return best
 
     def _climb(self, start: Floats, tolerance: float) -> Estimate:
-        params, converged = minimise(self.deviance, start, tolerance)
+        params, free = np.zeros(len(start)), self.structure.free
+
+        def deviance(point: Floats) -> float:
+            params[free] = point
+            return self.deviance(params)
+
+        params[free], converged = minimise(deviance, start[free], tolerance)
         parts = [part.effect.snapped(params[part.span]) for part in self.structure.components]
         return self.at(np.concatenate([np.zeros(0), *parts]), converged=converged)
+
+    def _bar_restarts(self, part: Component, fit: Estimate) -> list[Floats]:
+        """With few groups, an intercept and a slope can each explain what the other does."""
+        assert isinstance(part.effect, GroupedEffect)
+        own = self.structure.only([part.term.name]).components
+        if sum(each.term.values.shape[1] for each in own) == 1:
+            return []
+        starts = [fit.params.copy() for _ in part.effect.restarts()]
+        for start, values in zip(starts, part.effect.restarts(), strict=True):
+            start[part.span] = values
+        return starts
 
     def _restarts(self, part: Component, fit: Estimate, thorough: bool) -> list[Floats]:
         """Points from which a process may reach a higher peak than `fit`, the other terms held.
@@ -179,8 +203,7 @@ class Likelihood:
         is flat in the range, and no local method leaves. Few rows also allow several real peaks.
         """
         effect, own = part.effect, fit.params[part.span]
-        if not isinstance(effect, KernelEffect):
-            return []
+        assert isinstance(effect, KernelEffect)
 
         def trial(values: Floats) -> tuple[float, Floats]:
             params = fit.params.copy()

@@ -150,7 +150,8 @@ def _kernel_chart(
 
     def to_params(point: Floats, sigma: float) -> Floats:
         point = np.roll(point, first)
-        return effect.params_for(unit * math.sinh(point[0]) / sigma, np.exp(point[1:]))
+        relative_sd = effect.sign(params) * unit * abs(math.sinh(point[0])) / sigma
+        return effect.params_for(relative_sd, np.exp(point[1:]))
 
     def least_sigma(point: Floats) -> float:
         return unit * abs(math.sinh(point[-first])) / (LARGEST_RATIO * effect.unit)

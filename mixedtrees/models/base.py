@@ -24,6 +24,7 @@ from mixedtrees._options import (
 )
 from mixedtrees._runtime import check_jobs, check_progress, one_blas_thread, warn
 from mixedtrees._typing import Ints
+from mixedtrees.checks.identifiability import unidentified
 from mixedtrees.covariance.columns import LinearBasis
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import ConvergenceWarning, FormulaError, OptionError
@@ -120,7 +121,7 @@ class Model(ABC, Generic[R]):
         seed = self._options.get("random_state")
         seed = secrets.randbelow(2**31) if seed is None else seed
         with nullcontext() if self._repays_threads else one_blas_thread():
-            outcome = self._estimate(self._problem, reml, np.random.default_rng(seed), False)
+            problem, outcome = self._identified_fit(reml, seed)
         if self._draws_at_random:
             outcome = replace(outcome, details={**outcome.details, "seed": seed})
         if not outcome.fit.estimate.converged:
@@ -132,8 +133,21 @@ class Model(ABC, Generic[R]):
             warn(_UNSOLVED, ConvergenceWarning)
         return self._results(
             self._record(outcome, reml),
-            Training(self, self._frame, self._design, self._encoder, self._problem, outcome, reml),
+            Training(self, self._frame, self._design, self._encoder, problem, outcome, reml),
         )
+
+    def _identified_fit(self, reml: bool, seed: int) -> tuple[Problem, Outcome]:
+        """The fit, in which any term that only repeats others has its variance held at zero."""
+        problem, notes = self._problem, []
+        while True:
+            outcome = self._estimate(problem, reml, np.random.default_rng(seed), False)
+            fitted = problem if outcome.rows is None else problem.take(outcome.rows)
+            findings = list(unidentified(fitted, outcome.fit, self._encoder.terms, reml))
+            redundant = next((each for each in findings if each.redundant), None)
+            notes += [redundant.note] if redundant else [each.note for each in findings]
+            if not redundant:
+                return problem, replace(outcome, notes=(*outcome.notes, *notes))
+            problem = replace(problem, structure=problem.structure.silenced(redundant.index))
 
     @abstractmethod
     def _estimate(
@@ -185,6 +199,12 @@ class Model(ABC, Generic[R]):
         notes = outcome.notes
         if not outcome.leaves_converged:
             notes += (_UNSOLVED,)
+        response = self._design.response
+        if np.isin(response, [response.min(), response.max()]).all():
+            notes += (
+                f"The response {self._encoder.response_name} has only two values, but is fitted as "
+                "normal. Predictions can fall outside them, and intervals are approximate.",
+            )
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
         return Record(

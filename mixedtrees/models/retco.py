@@ -326,8 +326,8 @@ def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
         yield f"No split {reason}, so the tree is a single leaf."
     if kept and n_kept + 1 == rules.max_leaves:
         yield (
-            f"Growth stopped at the limit of {rules.max_leaves} leaves; a larger max_leaves may "
-            "find more."
+            f"Growth stopped at the limit of {rules.max_leaves} leaves. A larger max_leaves may "
+            "find more; max_leaves=None bounds the tree by max_depth alone, if that is given."
         )
     elif any(step.depth + 1 == rules.max_depth for step in kept):
         yield (

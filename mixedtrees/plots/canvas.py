@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from mixedtrees.errors import MissingExtraError, OptionError
+from mixedtrees.formula.labels import as_text
 from mixedtrees.report.document import printable, wrap
 
 if TYPE_CHECKING:
@@ -24,6 +25,9 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _TICK_CHARACTERS = 36
 _TITLE_CHARACTERS = 44
 _NOTE_SIZE = 8
+_LABEL_SIZE = 9.0
+# The width that a plot keeps, however long the labels beside it.
+_PLOT_INCHES = 4.8
 # The mean width of a character, in units of the font size.
 _CHARACTER_WIDTH = 0.55
 
@@ -55,9 +59,11 @@ def axes_or_new(ax: "Axes | None", width: float = 6.0, height: float = 4.0) -> "
     return ax
 
 
-def axes_for_rows(ax: "Axes | None", n_rows: int) -> "Axes":
-    """Like `axes_or_new`, with a new figure tall enough to label each row."""
-    return axes_or_new(ax, height=max(2.2, 1.1 + 0.2 * n_rows))
+def axes_for_rows(ax: "Axes | None", labels: Sequence[object]) -> "Axes":
+    """Like `axes_or_new`, with a new figure that has room for each row's label."""
+    longest = max((len(shortened(label)) for label in labels), default=0)
+    beside = longest * _CHARACTER_WIDTH * _LABEL_SIZE / POINTS_PER_INCH
+    return axes_or_new(ax, _PLOT_INCHES + 0.8 + beside, max(2.2, 1.1 + 0.2 * min(len(labels), 60)))
 
 
 def size_in_points(ax: "Axes") -> tuple[float, float]:
@@ -67,7 +73,9 @@ def size_in_points(ax: "Axes") -> tuple[float, float]:
 
 def shortened(label: object, most: int = _TICK_CHARACTERS) -> str:
     """The label on one line, less its middle if long: labels often differ only at one end."""
-    text = printable(" / ".join(map(str, label)) if isinstance(label, tuple) else str(label))
+    text = printable(
+        " / ".join(map(as_text, label)) if isinstance(label, tuple) else as_text(label)
+    )
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
 
 
@@ -84,13 +92,15 @@ def label_ticks(axis: "Axis", labels: Sequence[object], most: int, **style: Any)
 def label_rows(ax: "Axes", labels: Sequence[object], most: int = 60) -> None:
     """Label rows 0, 1, ... from the top, in type small enough for the axes."""
     room = size_in_points(ax)[1] / min(len(labels), most)
-    label_ticks(ax.yaxis, labels, most, fontsize=min(9.0, 0.85 * room))
+    label_ticks(ax.yaxis, labels, most, fontsize=min(_LABEL_SIZE, 0.85 * room))
     ax.set_ylim(len(labels) - 0.4, -0.6)
+    ax.locator_params(axis="x", nbins=6)
 
 
 def add_note(ax: "Axes", text: str) -> None:
     """Small print under the label of the x axis."""
-    characters = int(size_in_points(ax)[0] / (_CHARACTER_WIDTH * _NOTE_SIZE))
+    width = min(size_in_points(ax)[0], _PLOT_INCHES * POINTS_PER_INCH)
+    characters = int(width / (_CHARACTER_WIDTH * _NOTE_SIZE))
     ax.annotate(
         "\n".join(wrap(text, max(characters, 30))),
         (0.5, 0),

@@ -70,7 +70,7 @@ def draw_caterpillar(
     values, half = blups.to_numpy()[order], half_widths.to_numpy()[order]
     count = len(values)
     if count <= _MOST_NAMED:
-        ax, rows = canvas.axes_for_rows(ax, count), np.arange(count)
+        ax, rows = canvas.axes_for_rows(ax, blups.index.tolist()), np.arange(count)
         ax.hlines(rows, values - half, values + half, color=canvas.MAIN, linewidth=1.2)
         ax.plot(values, rows, "o", color=canvas.MAIN, markersize=4)
         label_rows(ax, blups.index[order].tolist())

@@ -22,7 +22,7 @@ _MOST_LABELS = 30
 def draw_importances(importances: pd.Series, ax: "Axes | None") -> "Axes":
     """`importances` is sorted, and named ``"gain"`` or ``"permutation"``."""
     shown = importances.head(_MOST_BARS)
-    ax = canvas.axes_for_rows(ax, len(shown))
+    ax = canvas.axes_for_rows(ax, shown.index.tolist())
     ax.barh(range(len(shown)), shown.to_numpy(), height=0.7, color=canvas.MAIN)
     label_rows(ax, shown.index.tolist())
     if importances.name == "gain":
@@ -49,7 +49,7 @@ def draw_dependence(means: pd.Series, labelled: Collection[Hashable], ax: "Axes 
         ax.plot(_positions(ax.xaxis, means.index), means.to_numpy(), "o-", color=canvas.MAIN, ms=3)
         name_axis(ax.yaxis, title)
         return ax
-    ax = canvas.axes_for_rows(ax, min(len(means), 2 * _MOST_LABELS))
+    ax = canvas.axes_for_rows(ax, means.index.tolist())
     ax.plot(means.to_numpy(), range(len(means)), "o", color=canvas.MAIN, markersize=5)
     label_rows(ax, means.index.tolist(), 2 * _MOST_LABELS)
     ax.grid(axis="y", color=canvas.FAINT, linewidth=0.5)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._runtime import run_jobs
+from mixedtrees._tuning import SAME_ROWS
 from mixedtrees._typing import Bools, Ints
 from mixedtrees.covariance.layout import cells, parents
 from mixedtrees.covariance.structure import Structure
@@ -31,9 +32,11 @@ class Stability:
         A row for each variable: the shares of trees in which it is ``used``, and is the ``root``.
     splits : DataFrame
         A row for each split of the fitted tree: the rows it parts (``within``), its ``rule``, and
-        the share of trees in which it is ``found``, as a split on the same variable of overlapping
-        rows. For those, ``agreement`` is the mean share of the common rows parted alike, and
-        ``cut_lower``, ``cut_median`` and ``cut_upper`` are the 2.5, 50 and 97.5 percentiles.
+        the share of trees in which it is ``found``. A tree has the split if it has the splits above
+        it, and a split on the same variable each of whose sides is mostly the same rows. Over the
+        trees that split those rows on that variable at all, ``agreement`` is the mean share of the
+        rows parted alike, and ``cut_lower``, ``cut_median`` and ``cut_upper`` are the 2.5, 50 and
+        97.5 percentiles of the threshold.
     n_leaves : Series
         The size of each resampled tree.
     """
@@ -154,26 +157,39 @@ def _split_table(record: Record, problem: Problem, trees: list[Tree]) -> pd.Data
         fitted.apply(problem.features),
     )
     matches: dict[int, list[tuple[float, float]]] = {node: [] for node in splits}
+    times_found = dict.fromkeys(splits, 0)
     for tree in trees:
         counts = np.zeros((fitted.n_leaves, tree.n_leaves))
         np.add.at(counts, (leaf, tree.apply(problem.features)), 1)
         common = under @ counts @ _leaves_under(tree).T
         overlap = common / np.maximum(common[:, :1] + common[:1] - common, 1)
+        reached = {0}
         for node, split in splits.items():
             likeness = overlap[node] * (tree.nodes["variable"] == split.variable)
-            if likeness.any():
-                match = likeness.argmax()
-                ours, theirs = fitted.nodes["child"][node], tree.nodes["child"][match]
-                alike = np.trace(common[ours : ours + 2, theirs : theirs + 2]) / common[node, match]
-                alike = alike if split.sides is None else max(alike, 1 - alike)
-                matches[node].append((alike, tree.nodes["threshold"][match]))
+            if likeness.max() < SAME_ROWS:
+                continue
+            match = likeness.argmax()
+            ours, theirs = (
+                t.nodes["child"][at] + np.arange(2) for t, at in ((fitted, node), (tree, match))
+            )
+            sides = common[np.ix_(ours, theirs)]
+            if split.sides is not None and np.trace(sides) < np.trace(sides[::-1]):
+                sides = sides[:, ::-1]
+            matches[node].append((np.trace(sides) / sides.sum(), tree.nodes["threshold"][match]))
+            astray = sides.sum() - np.trace(sides)
+            if (
+                node in reached
+                and (sides.diagonal() > SAME_ROWS * (sides.diagonal() + astray)).all()
+            ):
+                times_found[node] += 1
+                reached.update(ours.tolist())
 
     rules, rows = dict(node_rules(fitted, features, LEVELS_SHOWN)), []
     for node, split in splits.items():
         alike, cuts = np.reshape(matches[node], (-1, 2)).T
         cuts = cuts[np.isfinite(cuts) & (features[split.variable].kind == "numeric")]
         spread = np.percentile(cuts, [2.5, 50, 97.5]) if len(cuts) else np.full(3, np.nan)
-        found = len(alike) / len(trees), alike.mean() if len(alike) else np.nan
+        found = times_found[node] / len(trees), alike.mean() if len(alike) else np.nan
         rows.append(
             (rules[node], branch_text(split, True, features, LEVELS_SHOWN), *found, *spread)
         )

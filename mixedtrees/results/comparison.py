@@ -1,6 +1,7 @@
 """Likelihood-ratio comparison of fits."""
 
 import math
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from scipy import special
 from mixedtrees._rank import independent_columns
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.layout import cells
-from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.results.results import Results
@@ -86,8 +86,13 @@ def _check_same_rows(one: Training, other: Training) -> None:
         return
     if one.outcome.rows is not None or other.outcome.rows is not None:
         remedy = "Honest fits use half of the rows; give them the same variables and random_state."
+    elif not np.array_equal(one.design.rows, other.design.rows) and len(first) == len(second):
+        raise DataError(
+            "anova() needs fits of the same rows, but missing values made these drop different "
+            "ones. Drop the incomplete rows from the data first, and fit again."
+        )
     elif len(first) == len(second):
-        remedy = "Their responses or weights differ."
+        raise DataError("anova() needs fits of the same rows, but the responses or weights differ.")
     else:
         remedy = "Drop the rows with missing values from the data first, and fit again."
     raise DataError(
@@ -108,31 +113,53 @@ def _test(small: _Refit, large: _Refit) -> tuple[float, float, float, str]:
         return chisq, df, math.nan, "no test: the rows are in different orders"
     if not df or not _is_nested(small.training, large.training):
         return chisq, df, math.nan, "no test: not nested"
-    sizes = (len(refit.training.outcome.fit.estimate.params) for refit in (small, large))
-    note = "" if len(set(sizes)) == 1 else "conservative: a variance is tested at zero"
+    same = _count_effects(small.training) == _count_effects(large.training)
+    note = "" if same else "conservative: a variance is tested at zero"
     return chisq, df, float(special.chdtrc(df, chisq)), note
+
+
+def _terms(training: Training) -> list[RandomTerm]:
+    return [part.term for part in training.outcome.fit.covariance.structure.components]
+
+
+def _count_effects(training: Training) -> int:
+    """Freeing a correlation, or a second range, adds none, and is no test at a boundary."""
+    return sum(term.values.shape[1] for term in _terms(training))
 
 
 def _is_nested(small: Training, large: Training) -> bool:
     inner, outer = small.outcome.fit, large.outcome.fit
     # The responses differ by the offsets.
     means = np.column_stack([inner.columns.matrix(), outer.response - inner.response])
-    return _spans(outer.columns.matrix(), means) and all(
-        _has_term(outer.covariance.structure, part.term)
-        for part in inner.covariance.structure.components
-    )
+    hosts = _terms(large)
+    choices = ([host for host in hosts if _reduces_to(host, term)] for term in _terms(small))
+    return _spans(outer.columns.matrix(), means) and any(map(_each_has_its_own, product(*choices)))
 
 
-def _has_term(structure: Structure, term: RandomTerm) -> bool:
-    for part in structure.components:
-        other = part.term
-        counts = {
-            cells(codes).max() for codes in ([term.codes], [other.codes], [term.codes, other.codes])
-        }
-        kinds = {each.kernel if isinstance(each, KernelTerm) else None for each in (term, other)}
-        if len(counts) == len(kinds) == 1 and _spans(other.values, term.values):
-            return True
-    return False
+def _each_has_its_own(hosts: tuple[RandomTerm, ...]) -> bool:
+    """One bar term can hold several, but one process is never the sum of two."""
+    processes = [id(host) for host in hosts if isinstance(host, KernelTerm)]
+    return len(set(processes)) == len(processes)
+
+
+def _reduces_to(host: RandomTerm, term: RandomTerm) -> bool:
+    """Whether some values of the parameters of `host` give it any covariance that `term` has."""
+    both = [term.codes], [host.codes], [term.codes, host.codes]
+    if len({cells(codes).max() for codes in both}) > 1 or type(host) is not type(term):
+        return False
+    if not (isinstance(host, KernelTerm) and isinstance(term, KernelTerm)):
+        return _spans(host.values, term.values)
+    if (host.kernel, host.great_circle) != (term.kernel, term.great_circle):
+        return False
+    ours, theirs = (each.values - each.values.mean(axis=0) for each in (term, host))
+    if host.anisotropic:
+        return all(any(_spans(a[:, None], b[:, None]) for a in theirs.T) for b in ours.T)
+    if (term.anisotropic and ours.shape[1] > 1) or not _spans(ours, theirs):
+        return False
+    # One range serves both only if all distances are in proportion.
+    rotation = np.linalg.lstsq(ours, theirs, rcond=None)[0]
+    metric = rotation @ rotation.T
+    return np.allclose(metric / metric.diagonal().max(), np.eye(len(metric)))
 
 
 def _spans(basis: Floats, columns: Floats) -> bool:

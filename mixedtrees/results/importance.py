@@ -50,7 +50,7 @@ def permutation_importances(
     record: Record, frame: pd.DataFrame, n_repeats: int, rng: np.random.Generator
 ) -> pd.Series:
     names = record.predictor.posterior.covariance.structure.names
-    design = encode_with_weights(record, frame, None, names, response=True)
+    design = encode_with_weights(record, frame, None, names, ask=False, response=True)
     if len(design.rows) < 2:
         raise DataError("Permutation importance needs at least two complete rows.")
     frame = frame.iloc[design.rows].reset_index(drop=True)
@@ -60,7 +60,7 @@ def permutation_importances(
     wanted += predict_rows(record, design, none, forecast)
 
     def error(data: pd.DataFrame) -> float:
-        shuffled = record.encoder.encode(data, terms=())
+        shuffled = record.encoder.encode(data, terms=(), inestimable="keep")
         fixed = predict_rows(record, shuffled, none, forecast[shuffled.rows]) - shuffled.offset
         errors = wanted[shuffled.rows] - fixed
         return float(np.average(errors**2, weights=design.weights[shuffled.rows]))
@@ -98,7 +98,7 @@ def partial_dependence(
 
     def mean(values: tuple[Any, ...]) -> float:
         design = record.encoder.encode(
-            _replaced(frame, dict(zip(columns, values, strict=True))), terms=()
+            _replaced(frame, dict(zip(columns, values, strict=True))), terms=(), inestimable="warn"
         )
         return predict_fixed(record, design).mean() if len(design.rows) else np.nan
 

@@ -160,7 +160,7 @@ def variance_table(record: Record) -> pd.DataFrame:
             ranges = part.effect.ranges(params)
             more = dict(zip(range_names(info, part.effect), ranges, strict=True))
             if part.effect.kernel == "ar1":
-                more["rho"] = math.exp(-1 / ranges[0])
+                more["rho"] = part.effect.sign(params) * math.exp(-1 / ranges[0])
             add(info.name, process_label(info), variances[0], **more)
         else:
             for name, variance in zip(info.effects, variances, strict=True):
@@ -203,6 +203,12 @@ def group_tables(record: Record, values: Callable[[int], Floats]) -> dict[str, p
     }
 
 
+def _rho_interval(effect: KernelEffect, params: Floats, *ranges: float) -> tuple[float, ...]:
+    estimate, *ends = (effect.sign(params) * math.exp(-1 / r) if r else 0.0 for r in ranges)
+    # At zero the process is noise. If that fits, so does any rho with too little variance to show.
+    return (estimate, -1.0, 1.0) if effect.signed and not ends[0] else (estimate, *sorted(ends))
+
+
 def profile_table(record: Record, likelihood: Likelihood, alpha: float) -> pd.DataFrame:
     from mixedtrees.mixed.profile import profile_intervals
 
@@ -221,7 +227,7 @@ def profile_table(record: Record, likelihood: Likelihood, alpha: float) -> pd.Da
             continue
         name = range_names(info, part.effect)[interval.which[0]] if interval.kind != "sd" else "sd"
         if name == "range" and part.effect.kernel == "ar1":
-            name, values = "rho", tuple(math.exp(-1 / r) if r else 0.0 for r in values)
+            name, values = "rho", _rho_interval(part.effect, fit.params[part.span], *values)
         rows.append((info.name, process_label(info), name, *values))
     columns = ["group", "term", "parameter", "estimate", "ci_lower", "ci_upper"]
     return pd.DataFrame(rows, columns=columns)

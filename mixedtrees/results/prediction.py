@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._options import strict_keywords, suggest
+from mixedtrees._runtime import warn
 from mixedtrees._typing import Bools, Floats
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted import Predictor, Record, Statistics
 from mixedtrees.formula import Design, Encoder, as_frame
+from mixedtrees.formula.data import Table
 from mixedtrees.formula.encoder import with_groups_of
 from mixedtrees.mixed.optimise import DIFFERENCE_STEP
 from mixedtrees.mixed.posterior import NewTerms
@@ -144,12 +146,25 @@ def on_all_rows(design: Design, values: Floats) -> Floats:
 
 
 def encode_with_weights(
-    record: Record, data: Any, weights: Any, known: Collection[str], **options: Any
+    record: Record,
+    data: Any,
+    weights: Any,
+    known: Collection[str],
+    ask: bool = True,
+    **options: Any,
 ) -> Design:
-    """Encode for all terms; the groups of a term that is not `known` may be left out of `data`."""
+    """Encode for all terms; the groups of a term that is not `known` may be left out of `data`.
+
+    With `ask`, a weighted model warns if it must take the weights for ones.
+    """
     frame, encoder = as_frame(data), record.encoder
-    if weights is None and encoder.weights_name in frame.columns:
+    if weights is None and encoder.weights_name in Table(frame).names:
         weights = encoder.weights_name
+    if weights is None and encoder.weighted and ask:
+        warn(
+            "The model is weighted, but these rows have no weights, so each is given a weight of 1 "
+            "and the residual variance that goes with it. Pass weights= to say otherwise."
+        )
     needed = {c for info in encoder.terms if info.name in known for c in info.factor_columns}
     optional = {c for info in encoder.terms for c in info.factor_columns} - needed
     if absent := [column for column in optional if column not in frame.columns]:

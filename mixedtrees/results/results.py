@@ -53,6 +53,9 @@ class Results:
     def __repr__(self) -> str:
         return f"<{self._record.title}: {self.formula}, {self.nobs:,} rows; see summary()>"
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     @property
     def model(self) -> Any:
         """The model that was fitted."""
@@ -320,7 +323,8 @@ class Results:
         Returns
         -------
         Series, shape (n,)
-            On the index of `data`; NaN where a linear, slope or coordinate value is missing.
+            On the index of `data`; NaN where a linear, slope or coordinate value is missing, and
+            with a warning where the mean cannot be estimated, as in a cell that had no rows.
         """
         request = self._request(random, new_groups)
         names, unseen = request.names, "raise" if new_groups == "raise" else "zero"
@@ -349,7 +353,8 @@ class Results:
         data, random, new_groups
             As in `predict`. A term left out of `random` widens the observation's interval only.
         weights : str or array of shape (n,), optional
-            The new rows' weights; by default the fit's weights column if `data` has it, else ones.
+            The new rows' weights; by default the fit's weights column if `data` has it. Otherwise
+            they are ones, with a warning if the fit was weighted.
 
         Returns
         -------
@@ -358,7 +363,7 @@ class Results:
         record, request = self._record, self._request(random, new_groups)
         names = request.names
         if data is not None and new_groups == "raise":
-            record.encoder.encode(data, terms=names, new_groups="raise")
+            record.encoder.encode(data, terms=names, new_groups="raise", inestimable="keep")
         design = self._rows_to_draw("get_prediction()", data, weights, names)
         return prediction.predict_with_error(record, self._statistics, design, request)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedtrees.formula import FeatureInfo
+from mixedtrees.formula.labels import as_text
 from mixedtrees.trees.tree import LEFT, RIGHT, Split, Tree
 
 
@@ -57,7 +58,10 @@ class _Region:
 def cut_text(split: Split, info: FeatureInfo) -> str:
     """The threshold, with enough digits to part the training rows as the split does."""
     if info.kind != "numeric":
-        return info.format_value(split.threshold)
+        # A whole day parts the rows as well, if no training value lies between.
+        day = np.floor(split.threshold)
+        is_whole = info.kind != "ordered" and day >= split.threshold - split.margin
+        return info.format_value(day if is_whole else split.threshold)
     return number_within(split.threshold, split.margin)
 
 
@@ -70,8 +74,12 @@ def number_within(value: float, margin: float) -> str:
     return plain if abs(rounded) < 1e9 else min(plain, f"{rounded:.{digits}g}", key=len)
 
 
+def _level_name(level: object) -> str:
+    return str(level) if isinstance(level, float) else as_text(level)
+
+
 def _level_text(info: FeatureInfo, codes: list[int], most: int | None) -> str:
-    labels = [str(info.levels[code]) for code in codes]
+    labels = [_level_name(info.levels[code]) for code in codes]
     if len(labels) == 1:
         return f"{info.name} = {labels[0]}"
     if info.kind == "ordered":

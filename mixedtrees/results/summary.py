@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from mixedtrees.checks.identifiability import term_label
 from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.fitted import KINDS, Record, Statistics
 from mixedtrees.report.document import (
@@ -28,7 +29,7 @@ from mixedtrees.results.rules import branch_text, leaf_rules, splits_of
 
 CRITERION_NAMES = {"aic": "AIC", "cp": "Cp", "cvc": "CVc", "sse": "SSE", "cv": "CV"}
 _PRUNING = {
-    "search": "pruned for the search",
+    "search": "pruned by significance, allowing for the search",
     "cv": "pruned by cross-validation",
     "predict": "pruned for prediction",
     None: "not pruned",
@@ -139,7 +140,8 @@ def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -
 
 def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> list[Table]:
     assert record.predictor.tree is not None
-    grouped = any(info.factor for info in record.encoder.terms)
+    factors = list(dict.fromkeys(info.factor for info in record.encoder.terms if info.factor))
+    grouped = bool(factors)
     numbers = [str(number) for number in range(len(table))]
     rules = leaf_rules(record.predictor.tree, record.encoder.features, LEVELS_SHOWN)
     figures = [
@@ -149,7 +151,13 @@ def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> l
             for name in ("estimate", "se", "ci_lower", "ci_upper")
         ),
     ]
-    header = ("Rows", *["Groups"] * grouped, "Estimate", "SE", *interval)
+    header = (
+        "Rows",
+        *[f"Groups of {factors[0]}" if factors[1:] else "Groups"] * grouped,
+        "Estimate",
+        "SE",
+        *interval,
+    )
     right = "r" * len(header)
     if max(map(len, rules)) <= _LONGEST_RULE_BESIDE_FIGURES:
         rows = tuple(zip(numbers, rules, *figures, strict=True))
@@ -257,8 +265,8 @@ def _boundaries(record: Record) -> Iterator[str]:
             some = not vanished and effect.relative_covariance(params).any()
             what = "a variance at zero or a correlation at -1 or 1" if some else "zero variance"
             yield (
-                f"Boundary (singular) fit: {info.text} has {what}. The fit is valid, and a simpler "
-                "term would do as well."
+                f"Boundary (singular) fit: {term_label(info, record.encoder.terms)} has {what}. "
+                "The fit is valid, and a simpler term would do as well."
             )
         elif isinstance(effect, KernelEffect) and effect.range_is_unbounded(params):
             yield (

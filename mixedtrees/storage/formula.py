@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, get_args
 
 import numpy as np
+import pandas as pd
 
 from mixedtrees.covariance.terms import KERNELS
 from mixedtrees.errors import ModelFileError
@@ -16,9 +17,10 @@ from mixedtrees.formula.data import Kind
 from mixedtrees.formula.encoder import Encoder
 from mixedtrees.formula.expressions import Expression, ModuleName, TransformStates, stateful_calls
 from mixedtrees.formula.features import FeatureInfo
-from mixedtrees.formula.labels import label_index
+from mixedtrees.formula.labels import LARGEST_EXACT_INTEGER, label_index
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_LINEAR_COLUMNS, MAX_RANDOM_COLUMNS
-from mixedtrees.formula.matrices import Column, Part
+from mixedtrees.formula.matrices import Alias, Column, Part
+from mixedtrees.formula.r_functions import STATISTICS
 from mixedtrees.formula.random_terms import Grouping, TermInfo
 from mixedtrees.formula.safety import is_safe
 from mixedtrees.formula.scanner import parse_code
@@ -27,7 +29,7 @@ from mixedtrees.formula.variables import Variable
 from mixedtrees.storage.file import Contents, DamageError, of_type, require, typed
 from mixedtrees.storage.json_values import dump_value, load_value
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 T = TypeVar("T")
 
@@ -46,6 +48,9 @@ _MALFORMED = (
 _LEARNED_KEYS = {
     **dict.fromkeys(SCALINGS, ("center", "scale")),
     **dict.fromkeys(("bs", "cr", "cs", "cc"), ("knots", "lower_bound", "upper_bound")),
+    **dict.fromkeys(("r_ns", "r_intervals"), ("knots",)),
+    **dict.fromkeys(("r_as_numeric", "r_relabel", "r_dummy"), ("levels",)),
+    **dict.fromkeys(STATISTICS, ("value",)),
 }
 
 
@@ -68,6 +73,15 @@ def write_state(encoder: Encoder) -> dict[str, Any]:
         "response": variables[encoder.response],
         "offsets": [variables[offset] for offset in encoder.offsets],
         "linear": [_write_column(column, variables) for column in encoder.linear],
+        "aliases": [
+            {
+                "column": _write_column(alias.column, variables),
+                "constant": alias.constant,
+                "multiples": list(alias.multiples),
+                "slack": alias.slack,
+            }
+            for alias in encoder.aliases
+        ],
         "features": [
             {
                 "variable": variables[feature.variable],
@@ -213,6 +227,16 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
     require(numeric, "the response and offsets must be single columns of numbers")
     require(not any(each.variable.suffixes for each in features), "a tree variable is a matrix")
     require(len(state["linear"]) <= MAX_LINEAR_COLUMNS + 1, "too many linear columns")
+    aliases = tuple(
+        Alias(
+            _read_column(each["column"], variables),
+            of_type(each["constant"], float),
+            tuple(of_type(multiple, float) for multiple in _list(each["multiples"])),
+            of_type(each["slack"], float),
+        )
+        for each in (_list(state["aliases"]) if state["version"] > 1 else ())
+    )
+    require(all(len(a.multiples) == len(state["linear"]) for a in aliases), "an aliased column")
     return Encoder(
         formula=of_type(state["formula"], str),
         columns=tuple(map(load_value, _list(state["columns"]))),
@@ -225,6 +249,7 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
         weights_name=None if state["weights_name"] is None else of_type(state["weights_name"], str),
         notes=tuple(of_type(note, str) for note in _list(state["notes"])),
         n_dropped=of_type(state["n_dropped"], int),
+        aliases=aliases,
     )
 
 
@@ -272,13 +297,30 @@ def _read_transforms(saved: Any, expression: Expression) -> TransformStates:
     calls = stateful_calls(parse_code(expression.code), {**TRANSFORMS, **expression.context})
     for call, state in zip(calls, states, strict=True):
         name = ast.unparse(call.func)
-        learned = [state[key] for key in _LEARNED_KEYS.get(name, ())]
-        if name in SCALINGS:
-            require(all(np.ndim(value) == 0 for value in learned), f"the state of {name}()")
-        elif learned:
-            knots = np.array(learned[0], dtype=np.float64)
+        if name in expression.context:
+            continue
+        learned = {key: state[key] for key in _LEARNED_KEYS.get(name, ())}
+        figures = [value for key, value in state.items() if key != "levels"]
+        require(_is_plain(figures), f"the state of {name}() is not floating-point numbers")
+        if "knots" in learned:
+            knots = np.array(learned["knots"], dtype=np.float64)
             require(knots.ndim == 1 and len(knots) <= 2 * MAX_BASIS_COLUMNS, "spline knots")
+        elif "levels" in learned:
+            require(isinstance(learned["levels"], list | None), f"the levels of {name}()")
+        else:
+            require(
+                all(np.ndim(value) == 0 for value in learned.values()), f"the state of {name}()"
+            )
     return states
+
+
+def _is_plain(value: Any) -> bool:
+    """Decimals and long integers have no bound on their size, nor on the time that they take."""
+    if isinstance(value, dict | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, int):
+        return abs(value) <= LARGEST_EXACT_INTEGER
+    return isinstance(value, float | np.ndarray | pd.Timestamp | pd.Timedelta | None)
 
 
 def _read_grouping(data: Any, variables: list[Variable]) -> Grouping:

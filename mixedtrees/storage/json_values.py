@@ -17,8 +17,7 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees.errors import ModelFileError
-
-_LARGEST_EXACT_INTEGER = 2**53
+from mixedtrees.formula.labels import LARGEST_EXACT_INTEGER
 
 
 def dump_value(value: Any) -> Any:
@@ -29,7 +28,7 @@ def dump_value(value: Any) -> Any:
         value = value.item()
     if value is None or type(value) in (bool, str):
         return value
-    if type(value) is int and abs(value) <= _LARGEST_EXACT_INTEGER:
+    if type(value) is int and abs(value) <= LARGEST_EXACT_INTEGER:
         return value
     if type(value) is float and math.isfinite(value):
         return value

@@ -43,6 +43,7 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
         else:
             contents.put(f"{name}/extent", part.effect.extent)
             contents.put(f"{name}/unit", part.effect.unit)
+            contents.put(f"{name}/signed", part.effect.signed, "int8")
             contents.put(f"{name}/kriging_weights", table[:, 0, 0])
 
 
@@ -110,7 +111,9 @@ def _read_kernel(
         info.name, codes, n_levels, points, info.kernel, info.great_circle, info.anisotropic
     )
     table = contents.floats(f"{name}/kriging_weights", (n_rows,)).reshape(n_rows, 1, 1)
-    return term, KernelEffect(info.kernel, info.great_circle, extent, unit), table
+    most = int(info.kernel == "ar1" and len(extent) == 1)
+    signed = contents.version != 1 and contents.integers(f"{name}/signed", "int8", (), most=most)
+    return term, KernelEffect(info.kernel, info.great_circle, extent, unit, bool(signed)), table
 
 
 class SavedPosterior(Posterior):

@@ -43,7 +43,6 @@ def test_no_dense_search_finds_a_higher_likelihood(kind, seed):
         assert result.llf == pytest.approx(at_estimate, abs=1e-4)
 
 
-@pytest.mark.xfail(strict=True, reason="Bar terms climb from one start, as lme4's do.")
 @pytest.mark.parametrize(
     ("kind", "seed", "llf"), [("zero variance", 0, -112.248455), ("wild weights", 6, -133.639526)]
 )

@@ -24,7 +24,8 @@ def test_given_everything_the_exact_search_grows_the_retco_tree(criterion, targe
     tree = mt.retco(formula, data, prune=None, **options).fit()
     one = mt.forest(formula, data, n_trees=1, sample_fraction=1, max_features=None, **options).fit()
     assert len(tree.leaves) > 2
-    # The forest estimates the level and z again, at its own variances; the contrasts are the tree's.
+    # The forest estimates the level and z again, at its own variances; the contrasts are the
+    # tree's.
     (values,) = one._record.predictor.ensemble.values
     assert np.ptp(values - tree.leaves["estimate"]) < 1e-5
     np.testing.assert_allclose(one.predict(new, "none"), tree.predict(new, "none"), atol=1e-3)

@@ -134,7 +134,9 @@ class _DenseKernelOperator(TermOperator):
         largest = math.sqrt(cap / self._group_weight(weights))
         if effect.relative_sd(params) <= largest:
             return params
-        return np.r_[effect.params_for(largest, effect.ranges(params))[0], params[1:]]
+        return np.r_[
+            effect.params_for(effect.sign(params) * largest, effect.ranges(params))[0], params[1:]
+        ]
 
     def n_groups(self, weights: Floats) -> float:
         return max(float(weights.sum()) / self._group_weight(weights), super().n_groups(weights))

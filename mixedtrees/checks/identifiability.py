@@ -1,0 +1,152 @@
+"""Whether the data can tell each variance from the others and from the fixed part.
+
+V is a sum of known matrices, each times a variance or a covariance. These are identified if and
+only if the matrices stay linearly independent once the fixed part is projected out. A process can
+also come as close to another term as it likes, by its range; the likelihood says whether it has.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import special
+
+from mixedtrees._rank import independent_columns
+from mixedtrees._tuning import COLLINEAR, LEVEL, SAME_DEVIANCE
+from mixedtrees._typing import Floats
+from mixedtrees.covariance.columns import Columns, group_sums
+from mixedtrees.covariance.components import Component
+from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.structure import Structure
+from mixedtrees.formula import TermInfo
+from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.problem import Problem
+
+# The matrices are compared by what they make of random vectors, of about this many entries in all.
+_PROBE_ENTRIES = 20_000
+_MOST_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A term that is not identified; it is `redundant` if the fit is as good without it."""
+
+    index: int
+    redundant: bool
+    note: str
+
+
+def term_label(info: TermInfo, infos: Sequence[TermInfo]) -> str:
+    """The term as written, or which part of it is meant if it stands for several."""
+    if sum(other.text == info.text for other in infos) == 1:
+        return info.text
+    return f"the {' and '.join(info.effects)} of {info.name}, in {info.text},"
+
+
+def unidentified(
+    problem: Problem, fit: Projection, infos: Sequence[TermInfo], reml: bool
+) -> Iterator[Finding]:
+    """The findings for a fit to `problem`, the last terms first."""
+    parts = problem.structure.components
+    if fit.estimate.perfect or not parts:
+        return
+    images = _images(problem.structure, fit.columns)
+    for index in reversed(range(len(parts))):
+        part, label = parts[index], term_label(infos[index], infos)
+        if part.silent:
+            continue
+        if isinstance(part.effect, KernelEffect):
+            yield from _check_process(problem, fit, index, label, reml)
+            continue
+        others = {name: own for name, own in images.items() if name != index}
+        new = _adds(list(others.values()), images[index])
+        if all(new):
+            continue
+        alike = [name for name, own in others.items() if not all(_adds([own], images[index]))]
+        rival = "the other terms"
+        if not all(_adds([], images[index])):
+            rival = "its own other effects" if any(new) else "the fixed part"
+        elif alike:
+            rival = (
+                "the residual" if alike[0] < 0 else term_label(infos[alike[0]], infos).rstrip(",")
+            )
+        if any(new):
+            yield Finding(
+                index,
+                False,
+                f"Some variances or correlations of {label} cannot be told from {rival}, so their "
+                "values are arbitrary. A slope needs a variable that differs within the groups.",
+            )
+        else:
+            yield Finding(index, True, _held_at_zero(label, rival))
+
+
+def _held_at_zero(label: str, rival: str) -> str:
+    return (
+        f"The variance of {label} cannot be told from {rival}: any value fits as well, so it is "
+        "held at zero. Remove the term."
+    )
+
+
+def _images(structure: Structure, columns: Columns) -> dict[int, Floats]:
+    """What the matrices of the noise (-1) and of each bar term make of residuals, a column each."""
+    n = structure.n_rows
+    ones, count = np.ones(n), int(np.clip(_PROBE_ENTRIES // n, 1, _MOST_PROBES))
+    gram = columns.gram(ones)
+
+    def residual(matrix: Floats) -> Floats:
+        return matrix - columns.dot(np.linalg.solve(gram, columns.transpose_dot(matrix)))
+
+    def image(product: Floats) -> Floats:
+        left = residual(product)
+        return left.ravel() * (np.linalg.norm(left) > COLLINEAR * np.linalg.norm(product))
+
+    probes = residual(np.random.default_rng(0).random((n, count)) - 0.5)
+    images = {-1: image(probes / structure.weights[:, None])[:, None]}
+    for index, part in enumerate(structure.components):
+        if not (part.silent or isinstance(part.effect, KernelEffect)):
+            images[index] = np.column_stack([image(each) for each in _products(part, probes)])
+    return images
+
+
+def _products(part: Component, probes: Floats) -> Iterator[Floats]:
+    term = part.term
+    values = [column[:, None] for column in term.values.T]
+    totals = [group_sums(term.codes, term.n_levels, z * probes)[term.codes] for z in values]
+    for a, b in combinations_with_replacement(range(len(values)), 2):
+        yield values[a] * totals[b] + values[b] * totals[a]
+
+
+def _adds(known: list[Floats], own: Floats) -> list[bool]:
+    return independent_columns(np.hstack([*known, own]))[-own.shape[1] :].tolist()
+
+
+def _check_process(
+    problem: Problem, fit: Projection, index: int, label: str, reml: bool
+) -> Iterator[Finding]:
+    parts, params = problem.structure.components, fit.estimate.params
+    own, rest = parts[index], [p for p in parts if p is not parts[index] and not p.silent]
+    if own.effect.is_singular(params[own.span]):
+        return
+    structure = Structure.from_standardised(
+        [part.term for part in rest], [part.effect for part in rest], problem.structure.weights
+    )
+    simpler = replace(problem, structure=structure, response=fit.response)
+    without = fit_mixed(simpler, fit.columns, reml=reml)
+    loss = without.estimate.deviance - fit.estimate.deviance
+    rival = "the residual and the other terms" if rest else "the residual"
+    if loss < SAME_DEVIANCE:
+        yield Finding(index, True, _held_at_zero(label, rival))
+    elif loss < special.chdtri(own.effect.n_params, LEVEL):
+        random = without.covariance.term_variances(structure.names).mean()
+        icc = random / (random + np.mean(1 / structure.weights))
+        yield Finding(
+            index,
+            False,
+            f"The data can hardly tell {label} from {rival}, so the share of the variance that it "
+            "takes is arbitrary, and with it the residual variance, the ICC and the conditional "
+            f"R-squared. Without it the log-likelihood is only {loss / 2:.2g} lower, the residual "
+            f"variance is {without.estimate.scale:.4g} and the ICC is {icc:.3f}.",
+        )

@@ -1,0 +1,170 @@
+"""Signs that a frame is not what its owner thinks. Each function yields sentences for the user."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._tuning import FEW_LEVELS, MANY_LEVELS, SOME_LEVELS, WILD_GAP, WILD_SHARE
+from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.errors import DataError
+from mixedtrees.formula.labels import (
+    LARGEST_EXACT_INTEGER,
+    NUMBER_ADVICE,
+    fold,
+    likeness,
+    telling_value,
+    unusual,
+)
+
+_NUMBER = re.compile(
+    r"[-+−(<>'=\"]{0,2}\s?[$€£¥]?\s?[-+−]?[.,]?\d[\d.,'’\s]*(?:[eE][-+]?\d+)?[%$€£¥]?[-)\"]?"
+)
+_DATE = re.compile(
+    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}"
+    r"|[A-Za-z]{3,9} \d{1,2}, \d{4})(?:[ T]\d.*)?"
+)
+# What software writes for a gap is no sound category; what people write for one is no sound id.
+_BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>"}
+_GAP_WORDS = re.compile(
+    r"[\W_]*(?:n\W?[ad]|nan|nat|null|nil|none|missing|blank|undefined|unk|tbd"
+    r"|(?:un|not\W?)(?:known|specified|assigned|available|recorded|applicable))?[\W_]*"
+)
+_NINES = re.compile(r"-[19]|-?9{2,}")
+
+
+def label_cautions(name: str, levels: pd.Index) -> Iterator[str]:
+    """Of labels that are probably one label, or no label at all."""
+    if levels.dtype.kind == "f" and (abs(levels) > LARGEST_EXACT_INTEGER).any():
+        yield (
+            f"{name!r} has labels such as {abs(levels).max():.0f}, which are too long for floats "
+            'to tell apart, so some may have merged. Read them as text, or with dtype "Int64".'
+        )
+    if levels.dtype.kind != "O":
+        return
+    seen: dict[object, object] = {}
+    for label in levels.tolist():
+        if (first := seen.setdefault(likeness(label), label)) is not label:
+            yield (
+                f"{name!r} has labels that differ only by case, spaces, punctuation or type, or "
+                f"are equal as numbers, such as {first!r} and {label!r}. They are taken as "
+                "different levels; if they are one, give them one spelling."
+            )
+            break
+    for label in levels.tolist():
+        if isinstance(label, str) and len(label) < 10 and fold(label) in _BLANKS:
+            yield (
+                f"{name!r} has the label {label!r}, which is taken as a level. "
+                "If it marks a missing value, replace it with None."
+            )
+            break
+
+
+def group_cautions(name: str, levels: pd.Index, codes: Ints) -> Iterator[str]:
+    """Of an id that looks like a missing marker, and so pools rows that are unrelated."""
+    sizes = np.bincount(codes[codes >= 0], minlength=len(levels))
+    for place in _marker_places(levels):
+        if sizes[place] > 1:
+            yield (
+                f"{name!r} has the label {levels.tolist()[place]!r} in {sizes[place]:,} rows, "
+                "which are taken as one group. If it marks a missing value, replace it with None."
+            )
+            return
+
+
+def _marker_places(levels: pd.Index) -> Iterator[int]:
+    numbers = pd.to_numeric(levels, "coerce") if levels.dtype.kind in "ifO" else levels[:0]
+    ordered = np.sort(np.asarray(numbers.dropna(), dtype=np.float64))
+    if len(ordered) > 2:
+        # A code of nines stands apart from the real ids.
+        for code, apart in (
+            (ordered[0], ordered[0] < 0 <= ordered[1]),
+            (ordered[-1], ordered[-1] > 1.5 * ordered[-2]),
+        ):
+            if apart and _NINES.fullmatch(f"{code:.0f}"):
+                yield int(np.argmax(numbers == code))
+    if levels.dtype.kind == "O":
+        texts = [fold(str(label)) for label in levels.tolist()]
+        # Among two-letter codes, NA is Namibia and ND is North Dakota.
+        coded = np.median(list(map(len, texts))) == 2
+        for place, text in enumerate(texts):
+            is_code = coded and text.isalpha() and len(text) == 2
+            if text not in _BLANKS and not is_code and _GAP_WORDS.fullmatch(text):
+                yield place
+
+
+def category_cautions(name: str, levels: pd.Index, *, declared: bool) -> Iterator[str]:
+    """Of a variable about to become categories when it looks like measurements.
+
+    Many numbers or dates as text are an error, unless they are `declared` by a categorical dtype.
+    """
+    if levels.dtype.kind != "O" or (declared and len(levels) <= FEW_LEVELS):
+        return
+    labels = [label for label in levels.tolist() if not _GAP_WORDS.fullmatch(fold(str(label)))]
+    texts = [str(label).strip()[:100] for label in labels]
+    keep = f"If they are categories, write C({name if name.isidentifier() else f'`{name}`'})."
+    if _mostly(map(_DATE.fullmatch, texts)):
+        problem = f"dates as text, such as {unusual(levels.tolist())!r}"
+        advice = "Convert it with pandas.to_datetime."
+    elif _mostly(map(_NUMBER.fullmatch, texts)):
+        problem, advice = f"numbers as text, such as {telling_value(levels)!r}", NUMBER_ADVICE
+    else:
+        if not declared and len(levels) > SOME_LEVELS and _mostly(map(_is_largely_digits, texts)):
+            yield (
+                f"{name!r} is text with {len(levels):,} distinct values that are largely digits, "
+                f"such as {labels[0]!r}. They are taken as categories in no order; if they are "
+                f"dates, times or amounts, convert them. {keep}"
+            )
+        elif not declared and len(levels) > MANY_LEVELS:
+            count = f"{len(levels):,} distinct values"
+            yield f"{name!r} is text with {count}, such as {levels[0]!r}. {keep}"
+        return
+    message = f"{name!r} holds {problem}, which make {len(levels):,} categories. {advice} {keep}"
+    if len(levels) > FEW_LEVELS and not declared:
+        raise DataError(message)
+    yield message
+
+
+def _is_largely_digits(text: str) -> bool:
+    """It starts with a number, as an amount with its unit does, or has a digit to two letters."""
+    digits = sum(map(str.isdigit, text))
+    return text[:1].isdigit() or 0 < sum(map(str.isalpha, text)) <= 2 * digits or digits > 3
+
+
+def _mostly(tests: Iterable[object]) -> bool:
+    passed = list(map(bool, tests))
+    return 2 * sum(passed) > len(passed)
+
+
+def wild_values(values: Floats) -> Bools:
+    """The few values, if any, that lie several times further from the rest than those spread."""
+    most = int(WILD_SHARE * len(values))
+    low, high = np.partition(values, [most, -most - 1])[[most, -most - 1]]
+    beyond = np.maximum(low - values, values - high)
+    # Take in the other values, nearest first, until the next is out of reach.
+    outer = values[beyond > 0][np.argsort(beyond[beyond > 0])]
+    lows, highs = (
+        np.minimum.accumulate(np.r_[low, outer]),
+        np.maximum.accumulate(np.r_[high, outer]),
+    )
+    gaps = np.maximum(lows[:-1] - outer, outer - highs[:-1])
+    for place in np.flatnonzero(gaps > WILD_GAP * (highs - lows)[:-1]):
+        wild = (values < lows[place]) | (values > highs[place])
+        # Beside one or two values, as among counts that are mostly zero, any other is far.
+        if wild.sum() <= most and len(np.unique(values[~wild])) > 2:
+            return wild
+    return np.zeros(len(values), dtype=bool)
+
+
+def wild_value_caution(
+    name: str, values: Floats, wild: Bools, where: str, groups: Sequence[str]
+) -> str:
+    """`groups` describes the groups of the first wild row."""
+    of = f" ({', '.join(groups)})" if groups else ""
+    return (
+        f"{name!r} has values far from all others {where}{of}, such as {values[wild][0]:.10g} "
+        f"where the rest lie between {values[~wild].min():.4g} and {values[~wild].max():.4g}. They "
+        "dominate the fit. If they are codes for missing values, totals or slips, remove them; if "
+        "they are real, consider a logarithm."
+    )
