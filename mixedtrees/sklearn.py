@@ -89,7 +89,7 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
         options = {name: getattr(self, name) for name in names}
         self.n_features_in_, self._columns = frame.shape[1], frame.columns
         if hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
+            delattr(self, "feature_names_in_")
         if not _is_array(X) and all(isinstance(name, str) for name in frame.columns):
             self.feature_names_in_ = frame.columns.to_numpy(dtype=object)
         formula, frame = _with_response(formula, frame, y)

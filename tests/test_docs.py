@@ -89,7 +89,7 @@ def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
 
 def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):
     trees, forests = benchmark_module("tree_speed"), benchmark_module("forest_speed")
-    monkeypatch.setattr(trees, "SIZES", (200, 400))
+    monkeypatch.setattr(trees, "FRAMES", {"": (200, False), "between": (400, True)})
     for module in trees, forests:
         # Every job runs, but is said to take as many seconds as its place in the run.
         clock = itertools.count(1.0)
@@ -97,5 +97,5 @@ def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):
     trees.trees()
     forests.main(n_rows=400, n_trees=2)
     rows = table_rows(capsys)
-    assert "| default | 3 | 3 | 4 | 2 | 1.33 |" in rows
+    assert "| default | 3 | 2 |" in rows
     assert "| stopping_rule=True | 2 | 2 | 3 | 0.667 |" in rows

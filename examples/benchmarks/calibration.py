@@ -42,13 +42,12 @@ def covered(result, population, known, new):
     return [(hit.sum(), len(hit)) for hit in hits]
 
 
-def coverage(runs=400):
+def coverage(runs=1500):
     rng = np.random.default_rng(0)
     print_header("Data", "Groups", "Fit", "Estimates", "New group values", "Known rows", "New rows")
     fits = {
         "Honest": {"honest": True},
         "Naive": {},
-        "Naive, `prune=None`": {"prune": None, "max_depth": 3},
     }
     for name, draw in ("The model holds", simulate), ("Contextual effect", with_context):
         population = draw(rng, 50_000, 1, 0.3)

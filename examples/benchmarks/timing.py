@@ -28,14 +28,18 @@ def print_header(*names):
     print_row(*["---"] * len(names))
 
 
-def panel(n_rows, seed=0):
+def panel(n_rows, seed=0, mostly_between=False):
     """Groups of 20 with random intercepts and slopes, and ten variables that partly follow them.
 
-    The signal is rich enough for a tree of depth 5 to make all its 31 splits.
+    The signal is rich enough for a tree of depth 5 to make all its 31 splits. With
+    `mostly_between`, the variables are as in the paper: normal between groups, and uniform on
+    (-1, 1) within.
     """
     rng = np.random.default_rng(seed)
     n_groups, (group, visit) = n_rows // 20, np.divmod(np.arange(n_rows), 20)
     x = rng.normal(size=(10, n_rows)) + 0.5 * rng.normal(size=(10, n_groups))[:, group]
+    if mostly_between:
+        x = rng.uniform(-1, 1, (10, n_rows)) + rng.normal(size=(10, n_groups))[:, group]
     signal = (x[:3] > 0).sum(axis=0) + np.sin(x[3]) + 0.5 * x[4] * x[5]
     effects = rng.normal(size=n_groups)[group] + 0.05 * rng.normal(size=n_groups)[group] * visit
     frame = pd.DataFrame(x.T).add_prefix("x")

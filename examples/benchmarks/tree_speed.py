@@ -11,9 +11,16 @@ from timing import TREE, VARIABLES, panel, print_header, print_row, seconds
 
 import mixedtrees as mt
 
-SIZES = (100_000, 1_000_000)
+# The rows, and whether the variables differ mostly between groups.
+FRAMES = {
+    "10,000 rows": (10_000, False),
+    "100,000": (100_000, False),
+    "1,000,000": (1_000_000, False),
+    "100,000, mostly between": (100_000, True),
+}
 CASES = {
     "default": ("(1 | g)", {}),
+    "temper=False": ("(1 | g)", {"temper": False}),
     "slopes": ("(t | g)", {}),
     "target same": ("(1 | g)", {"target": "same"}),
     "Cp": ("(1 | g)", {"criterion": "cp"}),
@@ -27,24 +34,19 @@ def fit(data, case):
 
 
 def trees():
-    frames = [panel(n) for n in SIZES]
+    frames = [panel(n, mostly_between=between) for n, between in FRAMES.values()]
     cart = DecisionTreeRegressor(max_depth=5, min_samples_leaf=5)
-    repeats = (3, 2)
-    peer = [
-        seconds(lambda d=d: cart.fit(d[VARIABLES], d["y"]), r)[0]
-        for d, r in zip(frames, repeats, strict=True)
-    ]
-    print_header(
-        "Model", *(f"{n:,} rows: {what}" for n in SIZES for what in ("s", "ratio")), "Growth"
-    )
-    print_row("scikit-learn", peer[0], 1, peer[1], 1, peer[1] / peer[0])
+
+    def times(job):
+        return [seconds(lambda d=d: job(d), 3 if len(d) < 500_000 else 1)[0] for d in frames]
+
+    peer = times(lambda data: cart.fit(data[VARIABLES], data["y"]))
+    print_header("Time over scikit-learn's", *FRAMES)
+    print_row("scikit-learn, seconds", *peer)
     for case in CASES:
         fit(frames[0].head(4_000), case)
-        small, large = (
-            seconds(lambda d=d, case=case: fit(d, case), r)[0]
-            for d, r in zip(frames, repeats, strict=True)
-        )
-        print_row(case, small, small / peer[0], large, large / peer[1], large / small)
+        ours = times(lambda data, case=case: fit(data, case))
+        print_row(case, *(one / other for one, other in zip(ours, peer, strict=True)))
 
 
 def linear_models():
@@ -61,9 +63,9 @@ def linear_models():
 
 def peak_memory():
     """Of a process of its own, which also holds the data and the libraries."""
-    fit(panel(SIZES[-1]), "default").summary()
+    fit(panel(1_000_000), "default").summary()
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"Peak memory at {SIZES[-1]:,} rows: {megabytes:.0f} MB", flush=True)
+    print(f"Peak memory at a million rows: {megabytes:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":

@@ -131,14 +131,19 @@ def fit_reem(
         tree, columns = _estimable_part(data.convert(estimator)[0], problem)
         for first, (leaf, _, _) in enumerate(seen):
             if np.array_equal(leaf, columns.leaf):
-                # In a cycle of partitions, the likeliest.
-                _, tree, fit = min(seen[first:], key=lambda each: each[2].estimate.deviance)
+                _, tree, fit = min(seen[first:], key=lambda each: _aic(problem, each[2]))
                 return tree, fit, True
         fit = fit_mixed(problem, columns, reml=reml)
         adjusted = problem.response - _random_part(fit) - _linear_part(problem, fit)
         seen.append((columns.leaf, tree, fit))
         on_iteration()
     return tree, fit, False
+
+
+def _aic(problem: Problem, fit: Projection) -> float:
+    """Restricted likelihoods of different partitions would compare by the units of the response."""
+    by_ml = fit_mixed(problem, fit.columns, reml=False, at=fit.estimate.params)
+    return by_ml.estimate.deviance + 2 * fit.columns.width
 
 
 def _estimable_part(tree: Tree, problem: Problem) -> tuple[Tree, Columns]:

@@ -31,6 +31,7 @@ _GAP_WORDS = re.compile(
     r"[\W_]*(?:n\W?[ad]|nan|nat|null|nil|none|missing|blank|undefined|unk|tbd"
     r"|(?:un|not\W?)(?:known|specified|assigned|available|recorded|applicable))?[\W_]*"
 )
+_MOST_STEMS = 3
 _NINES = re.compile(r"-[19]|-?9{2,}")
 
 
@@ -110,7 +111,7 @@ def category_cautions(name: str, levels: pd.Index, *, declared: bool) -> Iterato
     elif _mostly(map(_NUMBER.fullmatch, texts)):
         problem, advice = f"numbers as text, such as {telling_value(levels)!r}", NUMBER_ADVICE
     else:
-        if not declared and len(levels) > SOME_LEVELS and _mostly(map(_is_largely_digits, texts)):
+        if not declared and len(levels) > SOME_LEVELS and _are_figures(texts):
             yield (
                 f"{name!r} is text with {len(levels):,} distinct values that are largely digits, "
                 f"such as {labels[0]!r}. They are taken as categories in no order; if they are "
@@ -124,6 +125,14 @@ def category_cautions(name: str, levels: pd.Index, *, declared: bool) -> Iterato
     if len(levels) > FEW_LEVELS and not declared:
         raise DataError(message)
     yield message
+
+
+def _are_figures(texts: Sequence[str]) -> bool:
+    """Whether the labels are mostly digits, yet not serial numbers such as S01 or F01 and M01."""
+    serials = [re.fullmatch(r"([^\W\d]\D*)\d+", text) for text in texts]
+    stems = {serial[1] for serial in serials if serial}
+    is_serial = _mostly(serials) and len(stems) <= _MOST_STEMS
+    return not is_serial and _mostly(map(_is_largely_digits, texts))
 
 
 def _is_largely_digits(text: str) -> bool:

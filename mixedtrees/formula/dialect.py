@@ -267,7 +267,11 @@ def _factor(
 def _cut(
     *arguments: ast.expr, ordered_result: ast.expr | None = None, **options: ast.expr
 ) -> ast.expr:
-    return _marked(_call("r_intervals", *arguments, **options), ordered=ordered_result)
+    intervals = _call("r_intervals", *arguments, **options)
+    labels = options.get("labels", arguments[2] if arguments[2:] else None)
+    if isinstance(labels, ast.Constant) and labels.value is False:
+        return _call("r_as_numeric", intervals)
+    return _marked(intervals, ordered=ordered_result)
 
 
 def _parallel(function: str) -> Callable[..., ast.expr]:

@@ -404,7 +404,7 @@ def _check_response(response: Learned, offset: Floats) -> None:
             DataError,
         )
     if len(values) == 1:
-        raise DataError("Only one row is usable; a model needs more.")
+        raise DataError("Only one row is usable, and a model needs more than one sample.")
     if np.all(values - offset == values[0] - offset[0]):
         what = f"{name!r}, less the offset," if offset.any() else repr(name)
         raise response.span.error(
