@@ -73,16 +73,23 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : frame, or array of shape (n, m)
-            An array's columns are named ``x0``, ``x1``, and so on.
+        X : frame or array of shape (n, m)
+            The predictors and the grouping columns. An array's columns are named ``x0``, ``x1``,
+            and so on.
         y : array of shape (n,), optional
-            Matched to `X` by position. By default, the column of `X` that the formula names.
+            The response, matched to `X` by position. By default it is the column of `X` that the
+            formula names.
         sample_weight : array of shape (n,), optional
-            Used in place of the ``weights`` option.
+            Precision weights, which are used in place of the ``weights`` option.
 
         Returns
         -------
         self
+
+        Examples
+        --------
+        >>> regressor = mt.sklearn.MixedTreeRegressor("tree(Days) + (1 | Subject)")
+        >>> leaves = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).result_.leaves
         """
         frame, model, formula = _frame(X, self), type(self)._model, self.formula
         names = list(inspect.signature(model).parameters)[2:]
@@ -104,11 +111,20 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : frame, or array of shape (n, m)
+        X : frame or array of shape (n, m)
+            The rows to predict, with their grouping columns. A frame's columns are matched to those
+            seen in `fit` by name, and an array's by position.
 
         Returns
         -------
         ndarray, shape (n,)
+
+        Examples
+        --------
+        >>> regressor = mt.sklearn.MixedTreeRegressor("tree(Days) + (1 | Subject)")
+        >>> X, y = sleep[["Days", "Subject"]], sleep["Reaction"]
+        >>> regressor.fit(X, y).predict(X).shape
+        (180,)
         """
         check_is_fitted(self, "result_")
         frame = _frame(X, self)
@@ -181,10 +197,68 @@ def _with_response(formula: Any, frame: pd.DataFrame, y: Any) -> tuple[str, pd.D
 
 @_with_parameters
 class MixedTreeRegressor(_MixedRegressor):
-    """One RETCO tree. The parameters are those of `mixedtrees.retco`, and ``reml``.
+    """One RETCO tree, as `mixedtrees.retco` fits it, with scikit-learn's interface.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
+        ``y``, or is left out.
+    weights : str or array of shape (n,), optional
+        Precision weights, as the name of a column of ``X`` or as values: a row's residual variance
+        is ``scale / weight``.
+    missing : {"drop", "raise"}
+        Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
+    target : "new", "same" or list of str
+        The rows that the model is meant to predict: those of new groups, those of the same groups,
+        or those that share only the listed random terms with the training data, such as
+        ``["school"]`` or ``["gp"]``.
+    temper : bool
+        Whether to try also a tree grown under a working covariance in which differences between
+        groups count for more, to predict new groups better; see `mixedtrees.retco`.
+    random_state : int, numpy.random.Generator or None
+        The seed for the halves of an honest fit and for the folds of ``prune="cv"`` and
+        ``prune="predict"``.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+    reml : bool
+        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+        maximum likelihood (ML).
+    criterion : {"aic", "cp", "cvc", "sse", "cv"}
+        The estimate of prediction error that each split minimises: AIC, Cp or CVc (cross-validation
+        corrected for correlation). ``"sse"`` and ``"cv"`` are ``"cp"`` and ``"cvc"`` without their
+        corrections.
+    max_depth : int, None or "auto"
+        The greatest number of splits between the root and a leaf. None and ``"auto"`` set no limit
+        on depth, but see `max_leaves`.
+    min_samples_leaf : int
+        The smallest number of rows that a leaf may hold.
+    min_groups_leaf : int, optional
+        The smallest number of groups that a leaf may hold; for the default, see `mixedtrees.retco`.
+    max_leaves : int, None or "auto"
+        The greatest number of leaves; None sets no limit. If this and `max_depth` are both
+        ``"auto"``, growth stops at 32 leaves (64 under ``prune="predict"``); otherwise ``"auto"``
+        sets no limit.
+    prune : {"search", "cv", "predict", None}
+        Whether to keep the splits that are significant after allowing for the search, those that
+        cross-validation clearly supports, those that predict best, or all that lower the criterion;
+        see `mixedtrees.retco`.
+    alpha : float
+        The significance level of ``prune="search"``; see `mixedtrees.retco`.
+    refit : {"split", "candidate"}
+        Whether the variances are estimated again after each split, or for every cut tried, which is
+        slow.
+    variance : {"likelihood", "moments"}
+        How the variances are estimated: by REML or ML, or by the closed-form moment estimator of
+        the RETCO paper, which needs a single random intercept and no weights.
+    honest : bool
+        Whether to grow the tree on half of the groups and estimate on the other half, for valid
+        intervals and tests.
 
     Examples
     --------
+    >>> from mixedtrees.sklearn import MixedTreeRegressor
     >>> regressor = MixedTreeRegressor("tree(Days) + (1 | Subject)")
     >>> predicted = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).predict(sleep)
     """
@@ -206,11 +280,61 @@ class MixedTreeRegressor(_MixedRegressor):
 
 @_with_parameters
 class MixedForestRegressor(_MixedRegressor):
-    """A RETCO forest. The parameters are those of `mixedtrees.forest`, and ``reml``.
+    """A RETCO forest, as `mixedtrees.forest` fits it, with scikit-learn's interface.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
+        ``y``, or is left out.
+    weights : str or array of shape (n,), optional
+        Precision weights, as the name of a column of ``X`` or as values: a row's residual variance
+        is ``scale / weight``.
+    missing : {"drop", "raise"}
+        Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
+    target : "new", "same" or list of str
+        The rows that the model is meant to predict: those of new groups, those of the same groups,
+        or those that share only the listed random terms with the training data, such as
+        ``["school"]`` or ``["gp"]``.
+    temper : bool
+        Whether to try also a forest grown under a working covariance in which differences between
+        groups count for more, to predict new groups better; see `mixedtrees.forest`.
+    random_state : int, numpy.random.Generator or None
+        The seed for the rows and variables that each tree draws. The same seed gives the same
+        forest at any `n_jobs`.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+    reml : bool
+        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+        maximum likelihood (ML).
+    n_trees : int
+        The number of trees in the forest.
+    max_depth : int or None
+        The greatest number of splits between a tree's root and a leaf; None sets no limit.
+    min_samples_leaf : int
+        The smallest number of rows that a leaf may hold.
+    max_features : int, float, "sqrt", "log2" or None
+        The number (an int) or share (a float) of the ``tree()`` variables drawn as candidates for
+        each split, or the square root or base-2 logarithm of their count; None uses all.
+    criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
+        If given, exact trees are grown by this estimate of prediction error, as in `retco`;
+        ``"cvc"`` is CVc (cross-validation corrected for correlation). This suits some hundreds of
+        rows. By default a fast search approximates ``"aic"``.
+    sample_by : {"both", "rows", "groups"}
+        Whether each tree draws groups and then rows, only rows, or only groups, without
+        replacement; see `mixedtrees.forest`.
+    sample_fraction : float
+        The share of all rows that each tree sees.
+    stopping_rule : bool
+        Whether a node is split only if the split lowers the criterion.
+    n_jobs : int, optional
+        The number of parallel workers, as in joblib; -1 uses all cores.
 
     Examples
     --------
-    >>> regressor = MixedForestRegressor("tree(Days) + (1 | Subject)", n_trees=20)
+    >>> from mixedtrees.sklearn import MixedForestRegressor
+    >>> regressor = MixedForestRegressor("tree(Days) + (1 | Subject)", n_trees=10)
     >>> predicted = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).predict(sleep)
     """
 
@@ -230,11 +354,57 @@ class MixedForestRegressor(_MixedRegressor):
 
 @_with_parameters
 class MixedBoostRegressor(_MixedRegressor):
-    """RETCO boosting. The parameters are those of `mixedtrees.boost`, and ``reml``.
+    """RETCO boosting, as `mixedtrees.boost` fits it, with scikit-learn's interface.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
+        ``y``, or is left out.
+    weights : str or array of shape (n,), optional
+        Precision weights, as the name of a column of ``X`` or as values: a row's residual variance
+        is ``scale / weight``.
+    missing : {"drop", "raise"}
+        Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
+    target : "new", "same" or list of str
+        The rows that the model is meant to predict: those of new groups, those of the same groups,
+        or those that share only the listed random terms with the training data, such as
+        ``["school"]`` or ``["gp"]``. It decides what early stopping holds out.
+    temper : bool
+        Whether to try also boosting under a working covariance in which differences between groups
+        count for more, to predict new groups better; see `mixedtrees.boost`.
+    random_state : int, numpy.random.Generator or None
+        The seed for the held-out folds and for the random draws in growing each tree.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+    reml : bool
+        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+        maximum likelihood (ML).
+    n_trees : int
+        The greatest number of boosting rounds, each of which adds a tree; without `early_stopping`,
+        their exact number.
+    learning_rate : float
+        The factor, in (0, 1], by which each tree's contribution is shrunk. Smaller values need more
+        rounds.
+    max_depth : int or None
+        The greatest number of splits between a tree's root and a leaf; None sets no limit.
+    min_samples_leaf : int
+        The smallest number of rows that a leaf may hold.
+    max_features : int, float, "sqrt", "log2" or None
+        The number (an int) or share (a float) of the ``tree()`` variables drawn as candidates for
+        each split, or the square root or base-2 logarithm of their count; None uses all.
+    criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
+        If given, exact trees are grown by this estimate of prediction error, as in `retco`;
+        ``"cvc"`` is CVc (cross-validation corrected for correlation). This is slow. By default a
+        histogram search approximates ``"aic"``.
+    early_stopping : bool
+        Whether to choose the number of rounds, and estimate the variances, on held-out data.
 
     Examples
     --------
-    >>> regressor = MixedBoostRegressor("tree(Days) + (1 | Subject)", learning_rate=0.3)
+    >>> from mixedtrees.sklearn import MixedBoostRegressor
+    >>> regressor = MixedBoostRegressor("tree(Days) + (1 | Subject)", learning_rate=0.5)
     >>> predicted = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).predict(sleep)
     """
 

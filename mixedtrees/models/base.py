@@ -56,6 +56,11 @@ class Model(ABC, Generic[R]):
     """A formula and its data, checked and ready to fit.
 
     Models are made by `mixedtrees.lmer`, `mixedtrees.retco` and their siblings.
+
+    Examples
+    --------
+    >>> model = mt.retco("Reaction ~ tree(Days) + (1 | Subject)", sleep)
+    >>> result = model.fit()
     """
 
     _kind: ClassVar[str]
@@ -110,12 +115,19 @@ class Model(ABC, Generic[R]):
         Parameters
         ----------
         reml : bool
-            Estimate variances by REML, or else by ML.
+            Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+            maximum likelihood (ML).
 
         Returns
         -------
         Results
             A new object; the model itself does not change.
+
+        Examples
+        --------
+        >>> model = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep)
+        >>> model.fit(reml=False).method
+        'ML'
         """
         reml = check_flag("reml", reml)
         seed = self._options.get("random_state")

@@ -23,6 +23,7 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
     Parameters
     ----------
     path : str or path
+        The file that `Results.save` wrote.
     trusted : bool
         Whether the saved formula may run any Python code, and use the caller's own functions and
         constants. By default it may call only known transforms.
@@ -39,6 +40,11 @@ def load(path: str | os.PathLike[str], *, trusted: bool = False) -> Results:
         If the file is damaged, is from a newer release, or needs trust that it was not given.
     FileNotFoundError
         If there is no such file.
+
+    Examples
+    --------
+    >>> result.save("sleep.mixedtrees")
+    >>> predicted = mt.load("sleep.mixedtrees").predict(sleep)
     """
     record, statistics = read_model(path, check_flag("trusted", trusted), caller_context())
     return _RESULTS[KINDS[record.kind].shape](record, statistics)

@@ -26,23 +26,27 @@ def cross_validate(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Estimate prediction error by refitting, search and all, without each fold in turn.
+    """Estimate prediction error by refitting, tree search included, without each fold in turn.
 
     Parameters
     ----------
     models : Model or Results, or a list or dict of them
-        Several must use the same rows; they are scored on the same folds.
+        The models to score. They must use the same rows, and are scored on the same folds; a dict's
+        keys label the output.
     target : "new", "same" or list of str, optional
-        Whom to predict. For new groups, whole groups are held out and their effects are unknown;
-        for the same groups, rows are held out within each. By default the first model's target.
+        The rows whose prediction error is wanted. For new groups, whole groups are held out and
+        their effects are unknown; for the same groups, rows are held out within each; a list names
+        the random terms that held-out rows share with the rest. By default it is the first model's
+        target.
     folds : int, str or array of shape (n,)
         A number of folds, or a column or array that gives each row's fold.
     random_state : int, numpy.random.Generator or None
-        Draws the folds, and seeds models that have no `random_state` of their own.
+        The seed for the folds, and for models that have no `random_state` of their own.
     n_jobs : int, optional
-        Workers, as in joblib.
+        The number of parallel workers, as in joblib; -1 uses all cores.
     progress : bool, optional
-        By default a long run shows a bar on a terminal or in a notebook.
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
 
     Returns
     -------
@@ -50,6 +54,12 @@ def cross_validate(
         A row for each model: the weighted mean squared error ``mse``, its standard error ``se``
         over the folds, the ``excess`` over the best model with its paired ``excess_se``, and each
         fold's error in ``fold_1``, ``fold_2``, and so on.
+
+    Examples
+    --------
+    >>> tree = mt.retco("Reaction ~ tree(Days) + (1 | Subject)", sleep)
+    >>> line = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep)
+    >>> scores = mt.cross_validate({"tree": tree, "line": line}, folds=3)
     """
     named = _named(models)
     first = next(iter(named.values()))[0]

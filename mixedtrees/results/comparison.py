@@ -33,13 +33,19 @@ def anova(*results: Results) -> pd.DataFrame:
     Parameters
     ----------
     *results : Results
-        Two or more linear models or single trees.
+        Two or more fitted linear models or single trees, all of the same rows and response.
 
     Returns
     -------
     DataFrame
         A row for each fit, fewest parameters first, indexed by formula: ``npar``, ``aic``, ``bic``,
         ``llf``, ``deviance``, and ``chisq``, ``df`` and ``pvalue`` against the row above; ``note``.
+
+    Examples
+    --------
+    >>> small = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep).fit()
+    >>> large = mt.lmer("Reaction ~ Days + (Days | Subject)", sleep).fit()
+    >>> table = mt.anova(small, large)
     """
     if len(results) < 2 or not all(isinstance(result, Results) for result in results):
         raise OptionError("anova() compares two or more results of fit().")
@@ -137,7 +143,7 @@ def _is_nested(small: Training, large: Training) -> bool:
 
 
 def _each_has_its_own(hosts: tuple[RandomTerm, ...]) -> bool:
-    """One bar term can hold several, but one process is never the sum of two."""
+    """One grouped random term can hold several, but one process is never the sum of two."""
     processes = [id(host) for host in hosts if isinstance(host, KernelTerm)]
     return len(set(processes)) == len(processes)
 

@@ -184,7 +184,14 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Prediction:
-    """Predictions with their uncertainty, from ``get_prediction``."""
+    """Predictions with their uncertainty, from ``get_prediction``.
+
+    Examples
+    --------
+    >>> prediction = result.get_prediction(sleep)
+    >>> prediction.predicted_mean.shape
+    (180,)
+    """
 
     _index: pd.Index
     _moments: Moments
@@ -201,13 +208,19 @@ class Prediction:
         Parameters
         ----------
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so that 0.05 gives 95% intervals.
 
         Returns
         -------
         DataFrame, shape (n, 6)
             ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper`` for a row's expected value
             given its groups, and ``obs_ci_lower``, ``obs_ci_upper`` for its response.
+
+        Examples
+        --------
+        >>> table = result.get_prediction(sleep).summary_frame(alpha=0.1)
+        >>> table.shape
+        (180, 6)
         """
         own = self._moments
         mean, variance = own.mean, own.variance

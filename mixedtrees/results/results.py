@@ -44,6 +44,12 @@ class Results:
     """A fitted model. It is made by ``fit()`` or `mixedtrees.load`, and never changes.
 
     Each table that it returns is the caller's to change.
+
+    Examples
+    --------
+    >>> result = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep).fit()
+    >>> result.nobs
+    180
     """
 
     def __init__(self, record: Record, statistics: Statistics) -> None:
@@ -68,11 +74,16 @@ class Results:
         Parameters
         ----------
         alpha : float
-            One minus the coverage of its intervals.
+            One minus the confidence level, so that 0.05 gives 95% intervals.
 
         Returns
         -------
         Summary
+
+        Examples
+        --------
+        >>> summary = result.summary(alpha=0.1)
+        >>> text = str(summary)
         """
         figures = {
             "aic": self.aic,
@@ -194,7 +205,13 @@ class Results:
         return self._coefficients.table()["pvalue"].rename(None)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `fe_params`, shape (p, p)."""
+        """The covariance of `fe_params`, shape (p, p).
+
+        Examples
+        --------
+        >>> covariance = result.cov_params()
+        >>> between = covariance.loc["leaf_0", "leaf_1"]
+        """
         names = self._coefficients.names
         return pd.DataFrame(self._coefficients.covariance, index=names.copy(), columns=names.copy())
 
@@ -205,12 +222,17 @@ class Results:
         Parameters
         ----------
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so that 0.05 gives 95% intervals.
 
         Returns
         -------
         DataFrame, shape (p, 2)
             The ends in columns 0 and 1, as in statsmodels.
+
+        Examples
+        --------
+        >>> intervals = result.conf_int(alpha=0.1)
+        >>> lower, upper = intervals[0], intervals[1]
         """
         return self._coefficients.table(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
@@ -221,11 +243,18 @@ class Results:
         Parameters
         ----------
         r_matrix : str, array of shape (r, p), tuple or DataFrame
-            Text such as ``"leaf_1 - leaf_0 = 0, Days = 10"``, a matrix R for Rβ = 0, or (R, q).
+            The r hypotheses, as text such as ``"leaf_1 - leaf_0 = 0, Days = 10"``, as a matrix R
+            for Rβ = 0, or as a pair (R, q) for Rβ = q, where q has shape (r,).
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> honest = result.update(honest=True, random_state=0)
+        >>> test = honest.t_test("leaf_1 - leaf_0 = 0")
+        >>> difference, pvalue = test.effect, test.pvalue
         """
         return self._coefficients.t_test(r_matrix)
 
@@ -263,12 +292,17 @@ class Results:
         Parameters
         ----------
         alpha : float
-            One minus the coverage.
+            One minus the confidence level, so that 0.05 gives 95% intervals.
 
         Returns
         -------
         DataFrame
             ``group``, ``term``, ``parameter``, the ML ``estimate``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> intervals = result.profile_intervals()
+        >>> ends = intervals[["group", "ci_lower", "ci_upper"]]
         """
         likelihood = self._training("profile_intervals()").likelihood(reml=False)
         return inference.profile_table(self._record, likelihood, check_fraction("alpha", alpha))
@@ -309,12 +343,12 @@ class Results:
 
         Parameters
         ----------
-        data : frame, optional
-            By default, the rows used in the fit.
+        data : frame of n rows, optional
+            The rows to predict. By default they are the rows used in the fit.
         random : "all", "new", "none" or list of str
-            The random terms to include, such as ``["school"]`` or ``["gp"]``. ``"new"`` takes every
-            row for one of a new group, and ``"none"`` gives the mixed model's fixed part; neither
-            needs the grouping columns.
+            The random terms to include: all of them, or a list such as ``["school"]`` or
+            ``["gp"]``. ``"new"`` treats every row as belonging to a new group, and ``"none"`` gives
+            the mixed model's fixed part; neither needs the grouping columns.
         new_groups : {"mean", "zero", "raise"}
             What a row of an unseen or missing group gets: the mean to expect of a new group with
             its variables, the mixed model's fixed part with the effect at zero, or an error. The
@@ -325,6 +359,11 @@ class Results:
         Series, shape (n,)
             On the index of `data`; NaN where a linear, slope or coordinate value is missing, and
             with a warning where the mean cannot be estimated, as in a cell that had no rows.
+
+        Examples
+        --------
+        >>> known = result.predict(sleep)
+        >>> new = result.predict({"Days": [0, 9]}, random="new")
         """
         request = self._request(random, new_groups)
         names, unseen = request.names, "raise" if new_groups == "raise" else "zero"
@@ -350,15 +389,27 @@ class Results:
 
         Parameters
         ----------
-        data, random, new_groups
-            As in `predict`. A term left out of `random` widens the observation's interval only.
+        data : frame of n rows, optional
+            The rows to predict. By default they are the rows used in the fit.
+        random : "all", "new", "none" or list of str
+            The random terms to include, as in `predict`. A term that is left out widens only the
+            interval for the observation.
+        new_groups : {"mean", "zero", "raise"}
+            Whether a row of an unseen or missing group gets the mean to expect of a new group, gets
+            the fixed part alone, or raises an error; see `predict`.
         weights : str or array of shape (n,), optional
-            The new rows' weights; by default the fit's weights column if `data` has it. Otherwise
-            they are ones, with a warning if the fit was weighted.
+            The precision weights of the rows of `data`, as a column name or as values. By default
+            the fit's weights column is used if `data` has it; otherwise the weights are one, with a
+            warning if the fit was weighted.
 
         Returns
         -------
         Prediction
+
+        Examples
+        --------
+        >>> prediction = result.get_prediction({"Days": [0, 9]}, random="new")
+        >>> intervals = prediction.summary_frame()
         """
         record, request = self._record, self._request(random, new_groups)
         names = request.names
@@ -380,16 +431,23 @@ class Results:
 
         Parameters
         ----------
-        data : frame
-            Rows that were not in the fit, with the response. Incomplete rows are passed over.
+        data : frame of n rows
+            Rows that were not in the fit, with the response. Incomplete rows are ignored.
         weights : str or array of shape (n,), optional
-            As in `get_prediction`.
+            The precision weights of the rows of `data`, as a column name or as values. By default
+            the fit's weights column is used if `data` has it; otherwise the weights are one, with a
+            warning if the fit was weighted.
 
         Returns
         -------
         Results
             With the same trees, coefficients and variances. Its `random_effects`, `predict` and
             `get_prediction` use the added rows too.
+
+        Examples
+        --------
+        >>> first = {"Subject": [999, 999], "Days": [0, 1], "Reaction": [310.0, 325.0]}
+        >>> later = result.condition_on(first).predict({"Subject": [999], "Days": [9]})
         """
         return type(self)(prediction.with_rows(self._record, data, weights), self._statistics)
 
@@ -408,17 +466,28 @@ class Results:
         Parameters
         ----------
         n_sim : int
-        data : frame, optional
-            By default, the rows used in the fit.
+            The number of simulated responses for each row.
+        data : frame of n rows, optional
+            The rows to simulate responses for. By default they are the rows used in the fit.
         target : "new", "same" or list of str
-            The random terms that stay at their BLUPs; the others are drawn anew.
+            The random terms that stay at their BLUPs: none under ``"new"``, all under ``"same"``,
+            or those listed. The others are drawn anew.
         weights : str or array of shape (n,), optional
-            As in `get_prediction`.
+            The precision weights of the rows of `data`, as a column name or as values. By default
+            the fit's weights column is used if `data` has it; otherwise the weights are one, with a
+            warning if the fit was weighted.
         random_state : int, numpy.random.Generator or None
+            The seed for the draws.
 
         Returns
         -------
         DataFrame, shape (n, n_sim)
+
+        Examples
+        --------
+        >>> draws = result.simulate(3, random_state=0)
+        >>> draws.shape
+        (180, 3)
         """
         shared = shared_terms(self._record.encoder, target)
         design = self._rows_to_draw("simulate()", data, weights, shared)
@@ -443,18 +512,25 @@ class Results:
         Parameters
         ----------
         kind : {"gain", "permutation"}, optional
-            A column's share of the splits' gains, or the rise in mean squared error when it is
-            shuffled in `data`. By default, permutation if `data` is given.
-        data : frame, optional
-            Held-out rows, with the response.
+            The measure of importance: a column's share of the splits' gains, or the rise in mean
+            squared error when it is shuffled in `data`. By default it is permutation if `data` is
+            given, and gain otherwise.
+        data : frame of n rows, optional
+            Held-out rows, with the response, on which permutation importance is measured.
         n_repeats : int
-            Shuffles of each column.
+            The number of times that each column is shuffled.
         random_state : int, numpy.random.Generator or None
+            The seed for the shuffles.
 
         Returns
         -------
         Series
             Indexed by column, largest first.
+
+        Examples
+        --------
+        >>> by_gain = result.feature_importances()
+        >>> by_shuffling = result.feature_importances("permutation", sleep, random_state=0)
         """
         if kind is None:
             kind = "gain" if data is None else "permutation"
@@ -482,17 +558,26 @@ class Results:
         ----------
         variable : str or list of str
             A column of the data, or several for their joint effect.
-        data : frame, optional
-            The rows to average over (2,000 of them at most); by default the training rows.
+        data : frame of n rows, optional
+            The rows to average over, of which 2,000 at most are used. By default they are the
+            training rows.
         grid : int or list
-            The most values to try for a number, or the values themselves (a list for each column).
+            The greatest number of values to try for a numeric column, or the values themselves (a
+            list for each column).
         random : {"none", "new"}
-            The mixed model's fixed part, or the mean to expect of a new group; see `predict`.
+            Whether to average the mixed model's fixed part, or the mean to expect of a new group;
+            see `predict`.
 
         Returns
         -------
         Series
             Indexed by the values tried.
+
+        Examples
+        --------
+        >>> means = result.partial_dependence("Days", grid=[0, 3, 6, 9])
+        >>> means.shape
+        (4,)
         """
         if data is None:
             training = self._training("partial_dependence() without data", "Pass data.")
@@ -521,17 +606,23 @@ class Results:
         Parameters
         ----------
         factor : str, optional
-            A key of `random_effects`; by default the first.
+            The grouping factor, which is a key of `random_effects`. By default it is the first.
         effect : str, optional
-            One of that factor's columns; by default the first.
+            The effect to draw, such as ``"Intercept"``, out of that factor's columns in
+            `random_effects`. By default it is the first.
         alpha : float
             One minus the coverage of the intervals, which come from `random_effects_se`.
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_random_effects("Subject", "Intercept")
+        >>> title = ax.set_title("Sleep study")
         """
         z = -special.ndtri(check_fraction("alpha", alpha) / 2)
         factor, blups = self._blups(factor, effect)
@@ -552,11 +643,16 @@ class Results:
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_residuals()
+        >>> title = ax.set_title("Sleep study")
         """
         residuals, label = self._weighted_residuals("plot_residuals()")
         fitted, response = self.fittedvalues, self._record.encoder.response_name
@@ -571,16 +667,22 @@ class Results:
         Parameters
         ----------
         factor : str, optional
-            A key of `random_effects`. With neither this nor `effect`, the residuals are drawn, as
-            in `plot_residuals`.
+            The grouping factor whose BLUPs are drawn, which is a key of `random_effects`. With
+            neither this nor `effect`, the residuals are drawn, as in `plot_residuals`.
         effect : str, optional
-            One of that factor's columns; by default the first.
+            The effect to draw, such as ``"Intercept"``, out of that factor's columns in
+            `random_effects`. By default it is the first.
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> of_residuals = result.plot_qq()
+        >>> of_blups = result.plot_qq("Subject")
         """
         if factor is None and effect is None:
             return draw_qq(*self._weighted_residuals("plot_qq() of the residuals"), ax)
@@ -601,14 +703,27 @@ class Results:
 
         Parameters
         ----------
-        kind, data, n_repeats, random_state
-            As in `feature_importances`.
+        kind : {"gain", "permutation"}, optional
+            The measure of importance: a column's share of the splits' gains, or the rise in mean
+            squared error when it is shuffled in `data`. By default it is permutation if `data` is
+            given, and gain otherwise.
+        data : frame of n rows, optional
+            Held-out rows, with the response, on which permutation importance is measured.
+        n_repeats : int
+            The number of times that each column is shuffled.
+        random_state : int, numpy.random.Generator or None
+            The seed for the shuffles.
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_importances()
+        >>> title = ax.set_title("Sleep study")
         """
         require_matplotlib()
         importances = self.feature_importances(
@@ -637,14 +752,26 @@ class Results:
         ----------
         variable : str or list of str
             A column of the data, or two: the first goes along the x axis.
-        data, grid, random
-            As in `partial_dependence`.
+        data : frame of n rows, optional
+            The rows to average over, of which 2,000 at most are used. By default they are the
+            training rows.
+        grid : int or list
+            The greatest number of values to try for a numeric column, or the values themselves (a
+            list for each column).
+        random : {"none", "new"}
+            Whether to average the mixed model's fixed part, or the mean to expect of a new group;
+            see `predict`.
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_partial_dependence("Days")
+        >>> title = ax.set_title("Sleep study")
         """
         require_matplotlib()
         if isinstance(variable, list) and (
@@ -686,24 +813,34 @@ class Results:
         """The paper's estimate of prediction error, with the splits and the variances held fixed.
 
         It is that of the mixed model's own values, and does not count the search for the splits.
-        `mixedtrees.cross_validate` scores what `predict` gives, search and all.
+        `mixedtrees.cross_validate` scores what `predict` gives, and repeats that search.
 
         Parameters
         ----------
         criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
-            By default the model's own, or ``"aic"``.
+            The estimate to compute: AIC, Cp or CVc (cross-validation corrected for correlation), or
+            the last two without their corrections (``"sse"`` and ``"cv"``). By default it is
+            ``"cvc"`` if `folds` is given, and otherwise the model's own criterion, or ``"aic"`` if
+            it has none.
         target : "new", "same" or list of str, optional
-            By default the model's own, or ``"new"``.
+            The rows whose prediction error is estimated: those of new groups, those of the same
+            groups, or those that share only the listed random terms. By default it is the model's
+            own target, or ``"new"`` if it has none.
         folds : int or array of shape (nobs,), optional
             For ``"cvc"`` and ``"cv"``: a number of random folds of rows, or each row's fold. By
             default one row is left out at a time.
         random_state : int, numpy.random.Generator or None
-            Draws the folds.
+            The seed for the folds, when `folds` is a number.
 
         Returns
         -------
         float
             A mean over the rows.
+
+        Examples
+        --------
+        >>> new = result.prediction_error("cp", target="new")
+        >>> same = result.prediction_error("cp", target="same")
         """
         if self._record.predictor.ensemble:
             raise UnavailableError(
@@ -738,13 +875,21 @@ class Results:
         ----------
         formula : str, optional
             A new formula; as in R, a dot stands for the old side: ``". ~ . + age"``.
-        data : frame, optional
+        data : frame of n rows, optional
+            The data to fit. By default they are the data of this fit.
         **options
-            Any option of the model, or ``reml``.
+            New values for any options of the function that made the model, or for ``reml``. The
+            others keep their values.
 
         Returns
         -------
         Results
+
+        Examples
+        --------
+        >>> stump = result.update(max_depth=1)
+        >>> len(stump.leaves)
+        2
         """
         reml = options.pop("reml", self._record.reml)
         if self._record.options.get("random_state") is None and "seed" in self._record.details:
@@ -757,7 +902,12 @@ class Results:
         Parameters
         ----------
         path : str or path
-            Replaced whole or not at all.
+            The file to write. An existing file is replaced whole or not at all.
+
+        Examples
+        --------
+        >>> result.save("sleep.mixedtrees")
+        >>> restored = mt.load("sleep.mixedtrees")
         """
         from mixedtrees.storage import write_model
 
@@ -787,7 +937,13 @@ def _check_group_columns(encoder: Encoder, frame: pd.DataFrame, names: frozenset
 
 
 class EnsembleResults(Results):
-    """A fitted ensemble: `Results`, with its error on rows that its trees had not seen."""
+    """A fitted ensemble: `Results`, with its error on rows that its trees had not seen.
+
+    Examples
+    --------
+    >>> result = mt.forest("Reaction ~ tree(Days) + (1 | Subject)", sleep, n_trees=10).fit()
+    >>> error, target = result.oob_error, result.oob_target
+    """
 
     @property
     def n_trees(self) -> int:
@@ -798,12 +954,13 @@ class EnsembleResults(Results):
     def oob_error(self) -> float:
         """The mean squared error out of bag or, for boosting, on the validation rows.
 
-        `oob_target` says whom it speaks of. It is NaN if no row was held out.
+        `oob_target` says whether it is the error for new or for known groups. It is NaN if no row
+        was held out.
         """
         error = self._record.details.get("held_out_error")
         return math.nan if error is None else error
 
     @property
     def oob_target(self) -> str:
-        """Whom `oob_error` speaks of, such as ``"new groups"`` or ``"known groups"``."""
+        """The rows that `oob_error` applies to, such as ``"new groups"`` or ``"known groups"``."""
         return self._record.details.get("held_out_target", "nobody: no rows were held out")

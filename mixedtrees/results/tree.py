@@ -31,7 +31,13 @@ if TYPE_CHECKING:
 
 
 class TreeResults(Results):
-    """A fitted tree: `Results`, with its leaves and its growth."""
+    """A fitted tree: `Results`, with its leaves and its growth.
+
+    Examples
+    --------
+    >>> result = mt.retco("Reaction ~ tree(Days) + (1 | Subject)", sleep).fit()
+    >>> table = result.leaves[["rule", "estimate", "se"]]
+    """
 
     @property
     def _tree(self) -> Tree:
@@ -71,7 +77,8 @@ class TreeResults(Results):
 
         The columns are ``variable``; ``cut`` (a number, or text for levels and dates); ``rule``
         (the left branch); ``depth`` and ``n`` of the leaf that was split; ``criterion`` after the
-        split and the refit; the split's ``gain``; the search's ``charge``; and ``kept``.
+        split and the refit; the split's ``gain``; ``charge``, the gain that a search of pure noise
+        would exceed with probability about ``alpha``; and ``kept``, whether pruning kept the split.
         """
         record, features = self._record, self._record.encoder.features
         rows = [
@@ -111,13 +118,19 @@ class TreeResults(Results):
 
         Parameters
         ----------
-        data : frame, optional
-            Only the tree's variables are read. By default, the rows used in the fit.
+        data : frame of n rows, optional
+            The rows to assign to leaves, of which only the tree's variables are read. By default
+            they are the rows used in the fit.
 
         Returns
         -------
         Series of int, shape (n,)
             Row labels of `leaves`, on the index of `data`.
+
+        Examples
+        --------
+        >>> leaf = result.apply({"Days": [0, 9]})
+        >>> rules = result.leaves.loc[leaf, "rule"]
         """
         if data is None:
             design = self._used_rows("apply()")
@@ -134,7 +147,8 @@ class TreeResults(Results):
         Parameters
         ----------
         method : str
-            A correction known to ``statsmodels.stats.multitest.multipletests``.
+            The correction for multiple testing, such as ``"holm"`` or ``"fdr_bh"``; any known to
+            ``statsmodels.stats.multitest.multipletests`` will do.
         alpha : float
             The level of the corrected tests, and of the uncorrected intervals.
 
@@ -143,6 +157,11 @@ class TreeResults(Results):
         DataFrame
             A row for each pair: ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, ``ci_lower``,
             ``ci_upper``, ``pvalue_adjusted`` and ``reject``.
+
+        Examples
+        --------
+        >>> honest = result.update(honest=True, random_state=0)
+        >>> pairs = honest.compare_leaves(method="holm")
         """
         return self._coefficients.leaf_pairs(method, alpha)
 
@@ -160,15 +179,23 @@ class TreeResults(Results):
         Parameters
         ----------
         n_boot : int
+            The number of bootstrap samples, on each of which a tree is grown.
         random_state : int, numpy.random.Generator or None
+            The seed for the bootstrap samples.
         n_jobs : int, optional
-            Workers, as in joblib.
+            The number of parallel workers, as in joblib; -1 uses all cores.
         progress : bool, optional
-            By default a bar shows on a terminal or in a notebook.
+            Whether to show a progress bar. By default a long run shows one on a terminal or in a
+            notebook.
 
         Returns
         -------
         Stability
+
+        Examples
+        --------
+        >>> stability = result.bootstrap(n_boot=3, random_state=0)
+        >>> text = str(stability)
         """
         training = self._training("bootstrap()")
         settings = check_seed(random_state), check_jobs(n_jobs), check_progress(progress)
@@ -183,13 +210,19 @@ class TreeResults(Results):
         Parameters
         ----------
         alpha : float
-            One minus the coverage of the intervals.
+            One minus the confidence level, so that 0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
-            The type is scaled to fit these axes. By default, a new figure is sized to the tree.
+            The axes to draw on; the text is scaled to fit them. By default a new figure is sized to
+            the tree.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_tree(alpha=0.1)
+        >>> ax.figure.savefig("tree.svg")
         """
         record = self._record
         tree, features = record.predictor.tree, record.encoder.features
@@ -217,11 +250,16 @@ class TreeResults(Results):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            By default, those of a new figure.
+            The axes to draw on. By default a new figure is made.
 
         Returns
         -------
         matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_path()
+        >>> title = ax.set_title("Sleep study")
         """
         record, values = self._record, self._statistics.criterion_path
         if not len(values):
