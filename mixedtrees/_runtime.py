@@ -6,7 +6,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from numbers import Integral
 from types import FrameType
 from typing import Any, TypeVar
@@ -83,31 +83,33 @@ def check_jobs(value: object) -> int | None:
     )
 
 
-class _BlasLimit:
-    """The limit is the whole process's: the first thread in sets it, and the last lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
+_LIMITS_LOCK = threading.Lock()
+# The first limit of a run of overlapping fits, and all that are still in force.
+_first_limit: list[Any] = []
+_open_limits: list[Any] = []
 
 
-_BLAS_LIMIT = _BlasLimit()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threads change the rounding of sums, and on small matrices cost more than they save.
 
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """Threads change the rounding of sums, and on small matrices cost more than they save."""
-    return _BLAS_LIMIT
+    A limit holds for the thread or for the whole process, depending on the BLAS. In the latter case
+    a fit that starts during another takes one thread for the original number, so the last to finish
+    also restores what the first found.
+    """
+    with _LIMITS_LOCK:
+        own = _thread_pools().limit(limits=1, user_api="blas")
+        if not _open_limits:
+            _first_limit[:] = [own]
+        _open_limits.append(own)
+    try:
+        yield
+    finally:
+        with _LIMITS_LOCK:
+            own.restore_original_limits()
+            _open_limits.remove(own)
+            if not _open_limits:
+                _first_limit.pop().restore_original_limits()
 
 
 @functools.cache

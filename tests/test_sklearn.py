@@ -3,15 +3,17 @@
 import inspect
 import pickle
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
 
 import mixedtrees as mt
 from mixedtrees.sklearn import MixedBoostRegressor, MixedForestRegressor, MixedTreeRegressor
@@ -111,3 +113,41 @@ def test_mistakes(xy):
         MixedTreeRegressor("log(y) ~ tree(a)").fit(X, y)
     with pytest.raises(mt.DataError, match="300 rows"):
         MixedTreeRegressor(FORMULA).fit(X, y[:5])
+
+
+@each_kind
+@pytest.mark.filterwarnings("ignore")
+def test_scikit_learns_own_checks(regressor, function, options):
+    reasons = {
+        "check_sample_weight_equivalence_on_dense_data": "weights are precisions, not repeat counts"
+    }
+    checks = check_estimator(
+        regressor("tree(.)", **options), expected_failed_checks=reasons, on_fail=None
+    )
+    assert len(checks) > 40
+    assert [check["check_name"] for check in checks if check["status"] == "failed"] == []
+
+
+@pytest.mark.parametrize("backend", ["sequential", "threading"])
+def test_a_formula_sees_the_users_names_and_not_scikit_learns(xy, backend):
+    def hinge(x, at):
+        return np.maximum(x - at, 0)
+
+    start_time, (X, y), rows = 0.5, xy, np.arange(300)
+    regressor = MixedTreeRegressor("tree(a) + hinge(b, start_time) + (1 | g)")
+    expected = mt.retco("y ~ tree(a) + hinge(b, 0.5) + (1 | g)", X.assign(y=y)).fit().llf
+    with joblib.parallel_config(backend, n_jobs=2):
+        scores = cross_validate(
+            make_pipeline(regressor), X, y, cv=[(rows, rows)] * 6, return_estimator=True
+        )
+    assert [each[-1].result_.llf for each in scores["estimator"]] == [expected] * 6
+    assert regressor._names == {"hinge": hinge, "start_time": start_time}
+
+
+def test_a_subclass_may_have_parameters_of_its_own(xy):
+    class Stump(MixedTreeRegressor):
+        def __init__(self, formula, extra=1):
+            super().__init__(formula, max_depth=1)
+            self.extra = extra
+
+    assert len(clone(Stump(FORMULA)).fit(*xy).result_.leaves) == 2

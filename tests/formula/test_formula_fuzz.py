@@ -26,6 +26,8 @@ SEEDS = [
     "y ~ tree(. - day) + gp(x + z | g:h, kernel='matern32') + ar1(day | g)",
     "y ~ (x + flag + gap)^2 - x:gap + C(f, Sum) + poly(z, 2) + I(center(k) ** 2)",
     "y ~ tree(I(gap > 0) + center(gap) + I(day - wait) + C(gap > 1)) + (wait | C(g))",
+    "y ~ relevel(factor(k > 99), 2) + ns(z, 2) + cut(x, 3) + I(!flag & g %in% c(1:3)) + (1 | h)",
+    "y ~ tree(ifelse(x > mean(x), f, NA) + ordered(h)) + dummy(f) + pmax(z, 2) + ar1(0 + g | h)",
 ]
 NAMES = [*DATA.columns, "0", "1", "2", "`x`", "'a'", "None", "True"]
 FUNCTIONS = ["tree", "gp", "ar1", "offset", "C", "I", "Q", "bs", "cr", "poly", "log", "scale"]

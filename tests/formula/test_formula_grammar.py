@@ -169,7 +169,7 @@ def test_names_that_need_no_quotes(name):
         ("y ~ tree(y + x)", "predict itself", "y"),
         ("y ~ tree(. - dya)", "Did you mean 'day'", "dya"),
         ("y ~ tre(x)", "Did you mean 'tree'", "tre(x)"),
-        ("y ~ factor(g)", "Write C", "factor(g)"),
+        ("y ~ s(x)", "Write gp", "s(x)"),
         ("y ~ x (1 | g)", "missing after it", "x (1 | g)"),
         ("y ~ log(Z)", "Did you mean 'z'", "Z"),
         ("y ~ log(x +)", "not a valid expression", "log(x +)"),

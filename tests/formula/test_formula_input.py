@@ -171,7 +171,7 @@ def test_large_integer_labels_stay_distinct():
         ("y ~ (1 | g)", {"g": ROW}, "72 random effects"),
         ("y ~ (x | g)", {"g": ROW // 2}, "72 random effects"),
         ("y ~ (x + z | g)", {"z": 2 * DATA.x + 1}, "z of 'g' is constant, or collinear"),
-        ("y ~ (1 | g) + (0 + h | g)", {}, "collinear"),
+        ("y ~ (x + I(2 * x) | g)", {}, "collinear"),
         ("y ~ ar1(g | g)", {}, "never differ within any block"),
         ("y ~ gp(x + g | g, anisotropic=True)", {}, "'g' never differs"),
         ("y ~ gp(x + k, distance='great_circle')", {}, "'k' is the latitude"),

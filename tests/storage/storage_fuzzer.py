@@ -112,6 +112,7 @@ def sound_files():
     models = [
         mt.retco(formula, data, prune="predict", random_state=0),
         mt.forest(formula, data, n_trees=25, max_depth=2, random_state=0),
+        mt.lmer("y ~ ns(z, 2) + cut(x, 2) + dummy(colour) + I(t - mean(t)) + t + (1 | g)", data),
     ]
     with tempfile.TemporaryDirectory() as folder:
         for model in models:
@@ -122,7 +123,10 @@ def sound_files():
 
 def damaged_file(seed):
     rng = random.Random(seed)
-    data = rng.choice(sound_files())
+    return damaged(rng, rng.choice(sound_files()))
+
+
+def damaged(rng, data):
     if rng.random() < 0.2:
         return mutate_bytes(rng, data)
     header, arrays = parts_of(data)
