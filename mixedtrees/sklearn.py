@@ -60,7 +60,7 @@ class _MixedRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         clone = super().__sklearn_clone__()
-        clone._names = self._names | clone._names
+        clone._names = clone._names.over(self._names)
         return clone
 
     def __sklearn_tags__(self) -> Any:

@@ -141,7 +141,7 @@ def test_a_formula_sees_the_users_names_and_not_scikit_learns(xy, backend):
             make_pipeline(regressor), X, y, cv=[(rows, rows)] * 6, return_estimator=True
         )
     assert [each[-1].result_.llf for each in scores["estimator"]] == [expected] * 6
-    assert regressor._names == {"hinge": hinge, "start_time": start_time}
+    assert regressor._names.inner == {"hinge": hinge, "start_time": start_time}
 
 
 def test_a_subclass_may_have_parameters_of_its_own(xy):
@@ -151,3 +151,14 @@ def test_a_subclass_may_have_parameters_of_its_own(xy):
             self.extra = extra
 
     assert len(clone(Stump(FORMULA)).fit(*xy).result_.leaves) == 2
+
+
+knot = -2.0
+
+
+def test_a_constant_is_that_of_the_function_that_made_the_estimator(xy):
+    def make(knot):
+        return MixedTreeRegressor("tree(a) + pmax(b, knot) + (1 | g)")
+
+    expected = MixedTreeRegressor("tree(a) + pmax(b, 0.5) + (1 | g)").fit(*xy).result_.llf
+    assert clone(make(0.5)).fit(*xy).result_.llf == expected

@@ -18,6 +18,7 @@ from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns, group_sums
 from mixedtrees.covariance.components import Component
 from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.solvers.operators import operator_for
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.formula import TermInfo
 from mixedtrees.mixed.fitting import fit_mixed
@@ -27,6 +28,7 @@ from mixedtrees.mixed.problem import Problem
 # The matrices are compared by what they make of random vectors, of about this many entries in all.
 _PROBE_ENTRIES = 20_000
 _MOST_PROBES = 8
+_SUMS = 2_000
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,21 @@ def unidentified(
     parts = problem.structure.components
     if fit.estimate.perfect or not parts:
         return
-    images = _images(problem.structure, fit.columns)
+    images = _images(problem.structure, fit.columns, fit.estimate.params)
+    fixed_shapes = {
+        name: own
+        for name, own in images.items()
+        if name < 0 or not isinstance(parts[name].effect, KernelEffect)
+    }
     for index in reversed(range(len(parts))):
         part, label = parts[index], term_label(infos[index], infos)
         if part.silent:
             continue
         if isinstance(part.effect, KernelEffect):
-            yield from _check_process(problem, fit, index, label, reml)
+            if not part.effect.is_singular(fit.estimate.params[part.span]):
+                yield from _check_process(problem, fit, index, label, reml, images)
             continue
-        others = {name: own for name, own in images.items() if name != index}
+        others = {name: own for name, own in fixed_shapes.items() if name != index}
         new = _adds(list(others.values()), images[index])
         if all(new):
             continue
@@ -90,8 +98,8 @@ def _held_at_zero(label: str, rival: str) -> str:
     )
 
 
-def _images(structure: Structure, columns: Columns) -> dict[int, Floats]:
-    """What the matrices of the noise (-1) and of each bar term make of residuals, a column each."""
+def _images(structure: Structure, columns: Columns, params: Floats) -> dict[int, Floats]:
+    """What the matrices of the noise (-1) and of each term make of residuals, a column each."""
     n = structure.n_rows
     ones, count = np.ones(n), int(np.clip(_PROBE_ENTRIES // n, 1, _MOST_PROBES))
     gram = columns.gram(ones)
@@ -100,19 +108,29 @@ def _images(structure: Structure, columns: Columns) -> dict[int, Floats]:
         return matrix - columns.dot(np.linalg.solve(gram, columns.transpose_dot(matrix)))
 
     def image(product: Floats) -> Floats:
-        left = residual(product)
-        return left.ravel() * (np.linalg.norm(left) > COLLINEAR * np.linalg.norm(product))
+        left = residual(product).ravel()
+        # Sums of runs of entries are dependent if and only if the entries are, but for chance.
+        sums = np.add.reduceat(left, np.arange(0, len(left), max(len(left) // _SUMS, 1)))
+        return sums * (np.linalg.norm(left) > COLLINEAR * np.linalg.norm(product))
 
     probes = residual(np.random.default_rng(0).random((n, count)) - 0.5)
     images = {-1: image(probes / structure.weights[:, None])[:, None]}
     for index, part in enumerate(structure.components):
-        if not (part.silent or isinstance(part.effect, KernelEffect)):
-            images[index] = np.column_stack([image(each) for each in _products(part, probes)])
+        if not part.silent:
+            products = _products(part, params, probes)
+            images[index] = np.column_stack([image(each) for each in products])
     return images
 
 
-def _products(part: Component, probes: Floats) -> Iterator[Floats]:
-    term = part.term
+def _products(part: Component, params: Floats, probes: Floats) -> Iterator[Floats]:
+    term, effect = part.term, part.effect
+    if isinstance(effect, KernelEffect):
+        # A range moves V in the direction of the same process with that range changed.
+        for own in params[part.span], *effect.neighbours(params[part.span]):
+            moved = params.copy()
+            moved[part.span] = own
+            yield operator_for(part, moved).multiply(probes)
+        return
     values = [column[:, None] for column in term.values.T]
     totals = [group_sums(term.codes, term.n_levels, z * probes)[term.codes] for z in values]
     for a, b in combinations_with_replacement(range(len(values)), 2):
@@ -124,12 +142,11 @@ def _adds(known: list[Floats], own: Floats) -> list[bool]:
 
 
 def _check_process(
-    problem: Problem, fit: Projection, index: int, label: str, reml: bool
+    problem: Problem, fit: Projection, index: int, label: str, reml: bool, images: dict[int, Floats]
 ) -> Iterator[Finding]:
-    parts, params = problem.structure.components, fit.estimate.params
+    parts = problem.structure.components
     own, rest = parts[index], [p for p in parts if p is not parts[index] and not p.silent]
-    if own.effect.is_singular(params[own.span]):
-        return
+    assert isinstance(own.effect, KernelEffect)
     structure = Structure.from_standardised(
         [part.term for part in rest], [part.effect for part in rest], problem.structure.weights
     )
@@ -138,7 +155,18 @@ def _check_process(
     loss = without.estimate.deviance - fit.estimate.deviance
     rival = "the residual and the other terms" if rest else "the residual"
     if loss < SAME_DEVIANCE:
-        yield Finding(index, True, _held_at_zero(label, rival))
+        note = _held_at_zero(label, rival)
+        if own.effect.kernel == "ar1" and not own.effect.signed:
+            note += " To allow a negative rho, count the time in whole steps: 0, 1, 2, and so on."
+        yield Finding(index, True, note)
+    elif not all(_adds([each for name, each in images.items() if name != index], images[index])):
+        yield Finding(
+            index,
+            False,
+            f"The variance and the range of {label} cannot both be told from {rival}, because its "
+            "rows lie at too few different distances. Other values fit as well, so these, the "
+            "residual variance and the ICC are arbitrary; the fixed effects are sound.",
+        )
     elif loss < special.chdtri(own.effect.n_params, LEVEL):
         random = without.covariance.term_variances(structure.names).mean()
         icc = random / (random + np.mean(1 / structure.weights))

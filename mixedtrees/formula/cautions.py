@@ -28,7 +28,7 @@ _DATE = re.compile(
 # What software writes for a gap is no sound category; what people write for one is no sound id.
 _BLANKS = {"", "n/a", "#n/a", "nan", "null", "<na>"}
 _GAP_WORDS = re.compile(
-    r"[\W_]*(?:n\W?[ad]|nan|nat|null|nil|none|missing|blank|undefined|unk|tbd"
+    r"[\W_]*(?:n\W?[ad]|nan|nat|null|nil|none|missing|blank|undefined|unk|tbd|no\W?data|(?<=#)\S+(?=[!?])|(?<=-)9{2,}"
     r"|(?:un|not\W?)(?:known|specified|assigned|available|recorded|applicable))?[\W_]*"
 )
 _MOST_STEMS = 3
@@ -158,7 +158,11 @@ def wild_values(values: Floats) -> Bools:
         np.maximum.accumulate(np.r_[high, outer]),
     )
     gaps = np.maximum(lows[:-1] - outer, outer - highs[:-1])
-    for place in np.flatnonzero(gaps > WILD_GAP * (highs - lows)[:-1]):
+    ranges = (highs - lows)[:-1]
+    for place in np.flatnonzero(gaps > ranges):
+        # A number made of nines needs less of a gap to be taken for a code.
+        if gaps[place] <= WILD_GAP * ranges[place] and not _NINES.fullmatch(f"{outer[place]:g}"):
+            continue
         wild = (values < lows[place]) | (values > highs[place])
         # Beside one or two values, as among counts that are mostly zero, any other is far.
         if wild.sum() <= most and len(np.unique(values[~wild])) > 2:

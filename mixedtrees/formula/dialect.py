@@ -67,7 +67,12 @@ def python_source(text: str) -> str:
         elif is_r and piece in _INFIX:
             words.append(f" @ {_INFIX[piece]} @ ")
         elif is_r and brackets[-1] == "(" and re.fullmatch(r"[0-9]{1,9}:[0-9]{1,9}", piece):
-            words.append(_sequence(*map(int, piece.split(":"))))
+            first, last = map(int, piece.split(":"))
+            # A sign binds before the colon, and a subtraction after it.
+            if re.search(r"(?:[(,=]|%in%)\s*-$", text[: match.start()]):
+                first = -first
+                words.pop()
+            words.append(_sequence(first, last))
         else:
             words.append(_as_python(piece, text[match.end() :].lstrip()))
     return "".join([*words, ")" * negations[-1]]).strip()
@@ -87,6 +92,8 @@ def _as_python(piece: str, following: str) -> str:
         return f"Q({piece[1:-1]!r})"
     if piece.isspace():
         return " "
+    if re.fullmatch(r"[0-9]+L", piece):
+        return piece[:-1]
     if piece == "#":
         raise SyntaxError("# has no meaning here")
     if piece == "^":  # R's power; exclusive or has no use on measurements
@@ -100,7 +107,7 @@ def _as_python(piece: str, following: str) -> str:
     if is_called and piece in CONVERSIONS:
         return CONVERSIONS[piece]
     if re.match("=(?!=)", following) and piece[0].isalpha():  # an option, such as na.rm=
-        return piece.replace(".", "_")
+        return "start" if piece == "from" else piece.replace(".", "_")
     # Python would normalise a name such as "µg" into another, and cannot read "yield" at all.
     if piece in _STATEMENT_KEYWORDS or not (piece.isascii() or is_called):
         return f"Q({piece!r})"
@@ -275,7 +282,20 @@ def _cut(
 
 
 def _parallel(function: str) -> Callable[..., ast.expr]:
-    return lambda *items: functools.reduce(functools.partial(_call, function), map(_number, items))
+    return lambda *items, na_rm=None: functools.reduce(
+        functools.partial(_call, function), map(_number, items)
+    )
+
+
+def _seq(start: ast.expr, to: ast.expr, by: ast.expr | None = None) -> ast.expr:
+    try:
+        first, last, step = (ast.literal_eval(each) for each in (start, to, by or ast.Constant(1)))
+        count = int((last - first) / step + 1e-10) + 1
+    except (ValueError, ArithmeticError):
+        raise ValueError("seq() takes plain numbers: from, to and by") from None
+    if not 0 < count <= _LONGEST_SEQUENCE:
+        raise ValueError(f"seq() must give 1 to {_LONGEST_SEQUENCE} numbers")
+    return ast.parse(str([first + step * k for k in range(count)]), mode="eval").body
 
 
 def _elementwise(function: str) -> Callable[..., ast.expr]:
@@ -293,6 +313,9 @@ _MACROS: dict[str, Callable[..., ast.expr]] = {
     "r_as_ordered": _ordered,
     "r_relevel": lambda x, ref: _marked(x, reference=ref),
     "r_cut": _cut,
+    "r_seq": _seq,
+    "r_round": lambda x, digits=None: _call("np.round", _number(x), digits or ast.Constant(0)),
+    "r_ifelse": lambda test, yes, no: _call("r_ifelse", test, yes, no),
     "r_pmin": _parallel("np.minimum"),
     "r_pmax": _parallel("np.maximum"),
     "r_as_double": lambda x: _call("r_as_numeric", x),
@@ -306,7 +329,7 @@ _MACROS: dict[str, Callable[..., ast.expr]] = {
         for name in ("floor", "trunc", "sign", "expm1", "tan", "sinh", "cosh", "tanh")
     },
 }
-_WRITTEN_AS_RUN = ("as_numeric", "ifelse", "dummy", "cbind", "ns", "mean", "median", "sd", "var")
+_WRITTEN_AS_RUN = ("as_numeric", "quantile", "dummy", "cbind", "ns", "mean", "median", "sd", "var")
 
 # What a formula may call, unless the caller has a function of that name, and its name in code.
 R_NAMES = {

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -44,32 +44,51 @@ TransformStates: TypeAlias = list[dict[str, Any]]
 _PROBED_ROWS = 8
 
 
-_LENT: ContextVar[dict[str, Any] | None] = ContextVar("lent", default=None)
+class Names(NamedTuple):
+    """The variables of the user's function, if the caller is one, and those of its module."""
+
+    inner: Mapping[str, Any]
+    outer: Mapping[str, Any]
+
+    def over(self, older: "Names") -> "Names":
+        return Names({**older.inner, **self.inner}, {**older.outer, **self.outer})
+
+
+_LENT: ContextVar[Names | None] = ContextVar("lent", default=None)
+
+
+def _callers_names() -> Names:
+    frame, _ = first_outside_frame()
+    if frame is None:
+        return Names({}, {})
+    return Names({} if frame.f_locals is frame.f_globals else dict(frame.f_locals), frame.f_globals)
 
 
 def caller_context() -> Mapping[str, Any]:
-    """The locals, then the globals, of the user's calling code; then any names that are lent."""
-    frame, _ = first_outside_frame()
-    own = [] if frame is None else [dict(frame.f_locals), frame.f_globals]
-    return ChainMap(*own, _LENT.get() or {})
+    """The locals, then the globals, of the user's calling code, each before any that are lent."""
+    own, lent = _callers_names(), _LENT.get() or Names({}, {})
+    return ChainMap(own.inner, lent.inner, own.outer, lent.outer)  # type: ignore[arg-type]
 
 
-def names_for_later(formula: object) -> dict[str, Any]:
+def names_for_later(formula: object) -> Names:
     """The caller's functions, modules and constants that a formula may mean, ready to pickle."""
-    context = caller_context()
     words = re.findall(r"\w+", formula) if isinstance(formula, str) else []
-    return {
-        word: _by_name(value)
-        for word in words
-        if word in context and not hasattr(value := context[word], "columns")
-        if callable(value) or isinstance(value, ModuleType | dict) or _literal(value)
-    }
+
+    def kept(scope: Mapping[str, Any]) -> dict[str, Any]:
+        return {
+            word: _by_name(value)
+            for word in words
+            if word in scope and not hasattr(value := scope[word], "columns")
+            if callable(value) or isinstance(value, ModuleType | dict) or _literal(value)
+        }
+
+    return Names(*map(kept, _callers_names()))
 
 
 @contextmanager
-def lending(names: dict[str, Any]) -> Iterator[None]:
+def lending(names: Names) -> Iterator[None]:
     """Let formulas use `names_for_later`, where the user's code is no longer the caller."""
-    token = _LENT.set(imported(names))
+    token = _LENT.set(Names(*map(imported, names)))
     try:
         yield
     finally:
@@ -223,7 +242,7 @@ class _Binder(ast.NodeTransformer):
             return self._borrow(name)
         # min(a, b) and max([a, b]) are Python's.
         of_one = len(arguments) == 1 and not isinstance(arguments[0], ast.List | ast.Tuple)
-        if name in R_NAMES and not self.local_names and (of_one or name not in BUILTINS):
+        if name in R_NAMES and not self.local_names and (of_one or name not in ("min", "max")):
             return ast.Name(R_NAMES[name])
         if name in BUILTINS:
             return ast.Name(name)
@@ -398,7 +417,7 @@ def _agree(part: Any, whole: Any) -> bool:
     )
 
 
-def imported(context: dict[str, Any]) -> dict[str, Any]:
+def imported(context: Mapping[str, Any]) -> dict[str, Any]:
     """A namespace with modules in place of their names."""
     return {
         name: importlib.import_module(value.name) if isinstance(value, ModuleName) else value

@@ -3,6 +3,7 @@
 Sums and products of atoms are expanded into terms by formulaic.
 """
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -31,6 +32,7 @@ from mixedtrees.formula.scanner import (
 
 Term: TypeAlias = tuple[Atom, ...]
 
+_WITHIN = re.compile(r"%in% (\([^()]*\)|)")
 _POWERS = ("**", "^")
 _OPERATORS = ("+", "-", "*", "/", ":", "%in%", *_POWERS)
 _MISPLACED = {
@@ -74,14 +76,14 @@ class TermSum:
     def atoms(self) -> list[Atom]:
         return list(dict.fromkeys(atom for term in self._terms.values() for atom in term))
 
-    def include(self, added: bool, piece: Sequence[Token]) -> None:
+    def include(self, added: bool, piece: Sequence[Token], nests: bool = False) -> None:
         """Add one piece of a sum, or take it away."""
         if len(piece) == 1 and piece[0].text in ("0", "1"):
             self.intercept = added == (piece[0].text == "1")
         elif len(piece) == 1 and piece[0].kind == "dot" and added:
             self.dot = piece[0].span
         elif added:
-            self.add(expand(piece))
+            self.add(expand(piece, nests))
             if len(self._terms) > 4 * MAX_EXPANDED_TERMS:
                 raise _too_many_terms(cover(piece))
         else:
@@ -94,21 +96,26 @@ class TermSum:
             self._terms.setdefault(frozenset(term), term)
 
 
-def read_sum(tokens: Sequence[Token]) -> TermSum:
+def read_sum(tokens: Sequence[Token], nests: bool = False) -> TermSum:
     """The terms of a sum that holds only linear pieces."""
     total = TermSum()
     for added, piece in summands(tokens):
-        total.include(added, piece)
+        total.include(added, piece, nests)
     return total
 
 
-def expand(piece: Sequence[Token]) -> list[Term]:
-    """The terms of one product, such as ``a * (b + c)``."""
+def expand(piece: Sequence[Token], nests: bool = False) -> list[Term]:
+    """The terms of one product, such as ``a * (b + c)``.
+
+    ``b %in% a`` is ``b:a``, as in R; if it `nests`, as after a bar, it is ``a / b``.
+    """
     if len(piece) == 1 and piece[0].kind in ATOM_KINDS:
         return [(read_atom(piece[0]),)]
     span = cover(piece)
     numbers: dict[Atom, int] = {}
     skeleton = _skeleton(piece, numbers)
+    if not nests:
+        skeleton = _WITHIN.sub(lambda found: f": {found[1].replace('+', ':')}", skeleton)
     parser = DefaultFormulaParser(include_intercept=False)
     try:
         if _count_terms(parser.get_ast(skeleton)) > MAX_EXPANDED_TERMS:
@@ -407,7 +414,7 @@ def _read_factors(tokens: Sequence[Token]) -> list[Term]:
                 "After the bar, write a/b for nested factors or a:b for their combinations. "
                 "Crossed factors are separate terms: (1 | a) + (1 | b)."
             )
-    factors = read_sum(tokens)
+    factors = read_sum(tokens, nests=True)
     _refuse_dot(factors)
     if not factors.terms:
         raise cover(tokens).error("No grouping factor is left here.")

@@ -146,6 +146,15 @@ class _Statistic:
         return value if isinstance(value, pd.Timestamp | pd.Timedelta) else np.float64(value)
 
 
+@stateful
+def _quantile(
+    x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, *, _state: State
+) -> Any:
+    if "value" not in _state:
+        _state["value"] = np.nanquantile(np.asarray(x, dtype=np.float64), probs).tolist()
+    return np.array(_state["value"], dtype=np.float64)[()]
+
+
 def _check_width(count: int) -> None:
     if not 0 < count <= MAX_BASIS_COLUMNS:
         raise ValueError(f"it must give 1 to {MAX_BASIS_COLUMNS} columns or levels, not {count}")
@@ -243,6 +252,7 @@ STATISTICS = {
 }
 R_FUNCTIONS: dict[str, Any] = {
     **STATISTICS,
+    "r_quantile": _quantile,
     "r_number": _number,
     "r_text": _text,
     "r_in": _is_in,

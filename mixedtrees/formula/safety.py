@@ -109,6 +109,8 @@ class _Checker:
                 return self.result(data) if is_marked else self.labels(data)
             case ast.Call(func=ast.Name(id="r_dummy"), args=[data, ast.Constant()], keywords=[]):
                 return self.labels(data) and self.settings(node, first=1)
+            case ast.Call(func=ast.Name(id="r_quantile"), args=[data, ast.Constant()]):
+                return self.number(data) and self.settings(node, first=1)
             case ast.Call(func=ast.Name(id="r_number" | "r_ifelse"), args=arguments, keywords=[]):
                 return all(map(self.number, arguments))
             case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in (
@@ -150,6 +152,8 @@ class _Checker:
                 return True
             case ast.List(elts=items) | ast.Tuple(elts=items):
                 return all(map(self.literal, items))
+            case ast.Call(func=ast.Name(id="r_quantile"), args=[data, *_]):
+                return self.number(data) and self.settings(node, first=1)
             case ast.Dict(keys=keys, values=values):
                 return all(map(self.literal, [*keys, *values]))
         return node is not None and self.number(node) and not self._has_column(node)

@@ -1,6 +1,7 @@
 """An expression with all that training learned about it, and the pass that learns it."""
 
 import ast
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
@@ -34,6 +35,9 @@ from mixedtrees.formula.labels import (
 )
 from mixedtrees.formula.safety import is_safe
 from mixedtrees.formula.scanner import Atom, Span
+
+# Tests of equality, remainders, labels, and the difference of two columns.
+_NEEDS_EVERY_DIGIT = re.compile(r"r_in\(|r_text\(|r_dummy\(|[=!]=|%|//|_\d+\) - r_number\(_\d")
 
 Role = Literal["number", "labels", "either"]
 
@@ -109,7 +113,7 @@ def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned
         return _learn_nothing(expression, rows, span)
     reads = _choose_reads(expression, rows)
     variable = Variable(expression, reads, "number")
-    if role == "labels":
+    if role == "labels" or _NEEDS_EVERY_DIGIT.search(expression.code):
         _refuse_long_ids(variable, rows, span)
     try:
         values = _run(variable, rows, check_span=span)
@@ -141,7 +145,7 @@ def _refuse_long_ids(variable: Variable, rows: Rows, span: Span) -> None:
         ):
             raise span.error(
                 f"{label!r} has integers too long for a formula's arithmetic, which is in floats, "
-                "to tell apart. Compute the groups as a column first.",
+                "to tell apart. Compute it as a column first.",
                 DataError,
             )
 

@@ -844,7 +844,8 @@ class Results:
         """
         if self._record.predictor.ensemble:
             raise UnavailableError(
-                "An ensemble has no hat matrix, so these criteria do not apply. Use cross_validate()."
+                "An ensemble has no hat matrix, so these criteria do not apply. Use "
+                "cross_validate()."
             )
         training, options = self._training("prediction_error()"), self._record.options
         fit = training.outcome.fit

@@ -50,7 +50,7 @@ _LEARNED_KEYS = {
     **dict.fromkeys(("bs", "cr", "cs", "cc"), ("knots", "lower_bound", "upper_bound")),
     **dict.fromkeys(("r_ns", "r_intervals"), ("knots",)),
     **dict.fromkeys(("r_as_numeric", "r_relabel", "r_dummy"), ("levels",)),
-    **dict.fromkeys(STATISTICS, ("value",)),
+    **dict.fromkeys((*STATISTICS, "r_quantile"), ("value",)),
 }
 
 
@@ -305,6 +305,10 @@ def _read_transforms(saved: Any, expression: Expression) -> TransformStates:
         if "knots" in learned:
             knots = np.array(learned["knots"], dtype=np.float64)
             require(knots.ndim == 1 and len(knots) <= 2 * MAX_BASIS_COLUMNS, "spline knots")
+        elif name == "r_quantile":
+            shape = np.shape(learned["value"])
+            is_one = len(call.args) > 1 and isinstance(call.args[1], ast.Constant)
+            require(len(shape) <= (not is_one) and sum(shape) <= 2 * MAX_BASIS_COLUMNS, "quantiles")
         elif "levels" in learned:
             require(isinstance(learned["levels"], list | None), f"the levels of {name}()")
         else:

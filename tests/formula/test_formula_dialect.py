@@ -172,3 +172,22 @@ def _only_the_response(self, atom, role, learn=Learner.learn):
 def test_glmertrees_formula_is_translated():
     with pytest.raises(mt.FormulaError, match=r"write tree\(x \+ f\) \+ \(1 \| Chick\)"):
         mt.retco("weight ~ 1 | Chick | x + f", pd.DataFrame())
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("x %in% f", "x:f"),
+        ("x %in% (f + Time)", "x:f:Time"),
+        ("cut(Time, seq(from=-1, to=29, by=10))", "cut(Time, c(-1, 9, 19, 29))"),
+        ("cut(Time, quantile(Time), include.lowest=TRUE)", "cut(Time, c(-1, 4, 10, 16, 21))"),
+        ("I(Time > quantile(Time, 0.5))", "I(Time > 10)"),
+        ("I(Time %in% -1:2)", "I(Time < 3)"),
+        ("round(2L * x) + round(Time, -1)", "np.round(2 * x) + np.round(Time, -1)"),
+        ("ifelse(test=x > 0, no=0, yes=x)", "pmax(x, 0, na.rm=TRUE)"),
+    ],
+)
+def test_further_spellings_need_no_trust(written, meant):
+    encoder = read_state(write_state(build_design(f"weight ~ {written}", CHICKS)[1]))
+    expected = build_design(f"weight ~ {meant}", CHICKS)[0].linear
+    assert_allclose(encoder.encode(CHICKS[:3]).linear, expected[:3])

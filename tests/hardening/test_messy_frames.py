@@ -35,9 +35,13 @@ MESSY = {
     },
     "20 years": DATA.assign(a=[f"{20 + i % 40} years" for i in ROW]),
     "-999": some("y", -999),
+    "-9 where": some("y", -9),
     "9999": some("b", 9999),
     "g Total": pd.concat([DATA, DATA.sum(numeric_only=True).to_frame().T.assign(g="Total", b=0)]),
-    **{repr(marker): some("g", marker) for marker in (".", "?", "Unknown", "not known", "n/a")},
+    **{
+        repr(marker): some("g", marker)
+        for marker in (".", "?", "Unknown", "not known", "#REF!", "-999", "n/a")
+    },
     "-99 in 9 rows": DATA.assign(g=np.where(ROW % 20, ROW // 6, -99)),
     **{repr(near): some("g", near, [9]) for near in ("Site1.", "site 1", "Site-01")},
     "'1.0'": DATA.assign(g=["1.0" if i == 9 else str(i // 6) for i in ROW]),
@@ -110,6 +114,8 @@ def test_long_ids_that_pass_through_floats_are_not_trusted():
         mt.lmer("y ~ (1 | g)", data).fit().predict(data.astype({"g": float}))
     with pytest.raises(mt.DataError, match="too long"):
         mt.lmer("y ~ (1 | I(g // 2))", data)
+    with pytest.raises(mt.DataError, match="too long"):
+        mt.lmer(f"y ~ I(g == {2**60})", data)
     with pytest.warns(mt.DataWarning, match="too long"):
         mt.lmer("y ~ (1 | g)", data.astype({"g": float}))
 

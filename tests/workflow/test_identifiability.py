@@ -221,3 +221,10 @@ def test_the_last_of_two_overlapping_fits_restores_the_blas_threads():
         leave.set()
         job.result()
         assert counts() == before
+
+
+@pytest.mark.parametrize(("waves", "terms"), [(2, "ar1(t | g)"), (3, "(1 | g) + ar1(t | g)")])
+def test_a_series_too_short_for_its_parameters(waves, terms):
+    walk = np.random.default_rng(0).normal(size=(300, waves)).cumsum(axis=1)
+    data = panel(0, 300, waves).assign(t=lambda d: d.index % waves, y=walk.ravel())
+    assert "too few different distances" in text(fit(terms, data))
