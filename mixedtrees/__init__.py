@@ -31,8 +31,9 @@ from mixedtrees.errors import (
     UnavailableError,
 )
 from mixedtrees.models.base import Model
-from mixedtrees.models.ensembles import boost, forest
-from mixedtrees.models.linear import lmer
+from mixedtrees.models.boost import boost
+from mixedtrees.models.forest import forest
+from mixedtrees.models.linear import glmer, lmer
 from mixedtrees.models.loading import load
 from mixedtrees.models.retco import retco
 from mixedtrees.models.rivals import merf, mrf, reem
@@ -63,6 +64,7 @@ __all__ = [
     "boost",
     "cross_validate",
     "forest",
+    "glmer",
     "lmer",
     "load",
     "merf",

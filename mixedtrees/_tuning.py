@@ -41,6 +41,31 @@ LARGE_REFIT_TOLERANCE = 0.05
 # A term is redundant if the deviance is no more than this higher without it.
 SAME_DEVIANCE = 1e-3
 
+# Binary and count responses
+
+# The precision of a normal prior on each coefficient, on a basis of unit spread: an SD of 100 on
+# the scale of the link. It moves a finite estimate by a small fraction of a per cent of its
+# standard error, and keeps a separated one finite.
+COEFFICIENT_PRECISION = 1e-4
+# A combination of coefficients is separated if that prior gives this share of its precision.
+SEPARATED = 0.01
+# What Firth's correction adds to a single proportion or rate.
+PURE_LEAF_EVENTS = 0.5
+# A score test is far from normal on a side with less evidence than this, a row's evidence being the
+# mean of its information and its squared score. It is that of 5 fair coins, or of 3 rare events.
+LEAST_EVIDENCE = 1.25
+# Poisson counts are called overdispersed if they vary significantly, and this much, too much.
+OVERDISPERSED = 1.2
+# An ensemble's leaves are shrunk by a normal prior of this precision on the scale of the link, as
+# in XGBoost, and no Newton step of theirs is longer than this.
+LEAF_PRECISION = 1.0
+LONGEST_LEAF_STEP = 3.0
+# Boosting relinearises the model after this many rounds times the learning rate, which is as much
+# of one Newton step.
+RELINEARISE = 0.25
+# A forest is linearised at the out-of-bag fit of the last of this many pilots.
+GENERALIZED_PILOTS = 2
+
 # Searching for a split
 
 # Up to this many rows dense matrices are cheap, so every cut is scored exactly.

@@ -9,6 +9,7 @@ from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns, LinearBasis
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.formula import Encoder
+from mixedtrees.mixed.families import Family
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.posterior import Posterior
 from mixedtrees.mixed.problem import Features
@@ -29,6 +30,7 @@ class Kind(NamedTuple):
 # By the name of the function that makes the model, which is also its name in a file.
 KINDS = {
     "lmer": Kind("Linear mixed model", "linear"),
+    "glmer": Kind("Generalized linear mixed model", "linear"),
     "retco": Kind("RETCO tree", "tree"),
     "forest": Kind("RETCO forest", "ensemble"),
     "boost": Kind("RETCO boosting", "ensemble", "Validation"),
@@ -60,7 +62,7 @@ class Predictor:
 
     @classmethod
     def of(cls, fit: Projection, tree: Tree | None, ensemble: Ensemble | None = None) -> Self:
-        posterior = Posterior.of(fit.covariance, fit.columns, fit.marginal_residual)
+        posterior = Posterior.of(fit.covariance, fit.columns, fit.blup_residual)
         covariance = fit.whitener @ fit.whitener.T
         return cls(tree, ensemble, fit.estimate.coefficients, covariance, posterior)
 
@@ -141,6 +143,8 @@ class Record:
         The growth path, of which the first `n_kept` steps made the tree.
     forecast : Forecast or None
         What predicts new groups, if `predictor` does not.
+    family : Family or None
+        None for a normal response. Otherwise the predictors are on the scale of its link.
     """
 
     kind: str
@@ -160,6 +164,7 @@ class Record:
     steps: tuple[Step, ...] = ()
     n_kept: int = 0
     forecast: Forecast | None = None
+    family: Family | None = None
 
     @property
     def title(self) -> str:

@@ -55,6 +55,11 @@ def unidentified(
     if fit.estimate.perfect or not parts:
         return
     images = _images(problem.structure, fit.columns, fit.estimate.params)
+    if problem.family:
+        # The noise has no variance of its own to estimate.
+        del images[-1]
+        problem = problem.working(fit.covariance, fit.response)
+        fit, reml = fit_mixed(problem, fit.columns, reml=False, at=fit.estimate.params), False
     fixed_shapes = {
         name: own
         for name, own in images.items()
@@ -167,7 +172,7 @@ def _check_process(
             "rows lie at too few different distances. Other values fit as well, so these, the "
             "residual variance and the ICC are arbitrary; the fixed effects are sound.",
         )
-    elif loss < special.chdtri(own.effect.n_params, LEVEL):
+    elif problem.scale is None and loss < special.chdtri(own.effect.n_params, LEVEL):
         random = without.covariance.term_variances(structure.names).mean()
         icc = random / (random + np.mean(1 / structure.weights))
         yield Finding(

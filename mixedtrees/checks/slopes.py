@@ -1,7 +1,6 @@
 """Whether a random slope needs the fixed slope that its formula lacks."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -38,8 +37,8 @@ def missing_slope_notes(
     The BLUPs cannot tell: with few groups, a fit hides the trend in the correlation of the slopes
     with the intercepts.
     """
+    problem = problem.working(fit.covariance, fit.response)
     columns, weights = fit.columns, problem.structure.weights
-    problem = replace(problem, response=fit.response)
     for index, place in () if fit.estimate.perfect else unmatched_slopes(encoder):
         values = design.terms[index].values[:, place]
         unit = values.std() or 1.0

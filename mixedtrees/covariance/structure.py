@@ -96,6 +96,11 @@ class Structure:
         parts[index] = replace(parts[index], silent=True)
         return type(self)(tuple(parts), self.weights)
 
+    def snapped(self, params: Floats) -> Floats:
+        """The parameters with numerical zeros made exact."""
+        parts = [part.effect.snapped(params[part.span]) for part in self.components]
+        return np.concatenate([np.zeros(0), *parts])
+
     def swamps_noise(self, params: Floats) -> bool:
         """Whether the residual variance is numerically zero beside some term."""
         return any(part.effect.swamps_noise(params[part.span]) for part in self.components)

@@ -1,19 +1,24 @@
 """Average trees grown on samples of the rows, and predict each row from the trees that lack it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._tuning import FEWEST_TREES
+from mixedtrees._tuning import FEWEST_TREES, LEAF_PRECISION, LONGEST_LEAF_STEP
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.structure import Covariance
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.ensembles.grower import Search
+from mixedtrees.ensembles.grower import Grown, LocalSearch, Search, TreeGrower
+from mixedtrees.mixed.gls import LeafSolver
 from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.modes import weighted_derivatives
 from mixedtrees.mixed.problem import Features, Problem
 from mixedtrees.trees.tree import Tree
+
+# From the working model's values, this many leave an error far below a leaf's own.
+_NEWTON_STEPS = 5
 
 # What a tree knew of a row.
 SEEN, GROUP_SEEN, UNSEEN = range(3)
@@ -110,6 +115,50 @@ class Forest(NamedTuple):
     as_new_row: Floats
     as_new_group: Floats | None
     is_held: Bools
+
+    def times(self, factor: float) -> "Forest":
+        values = tuple(factor * each for each in self.ensemble.values)
+        unseen = None if self.as_new_group is None else factor * self.as_new_group
+        ensemble = replace(self.ensemble, values=values)
+        return Forest(ensemble, factor * self.as_new_row, unseen, self.is_held)
+
+
+@dataclass(frozen=True)
+class GeneralizedSearch:
+    """Splits from a working linear model, and leaf values from the likelihood of `problem`."""
+
+    problem: Problem
+    search: LocalSearch
+
+    def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
+        covariance = self.search.problem.structure.take(rows).at(params)
+        return _GeneralizedGrower(
+            self.problem.take(rows), self.search.on(rows, params, scale), covariance
+        )
+
+
+@dataclass(frozen=True)
+class _GeneralizedGrower:
+    sample: Problem
+    grower: TreeGrower
+    covariance: Covariance
+
+    def grow(self, response: Floats, rng: np.random.Generator) -> Grown:
+        grown, sample, covariance = self.grower.grow(response, rng), self.sample, self.covariance
+        assert sample.family is not None
+        leaf, values = grown.leaf, grown.values
+        dual = LeafSolver(covariance, sample.linear).project(response - values[leaf])
+        # The level, the linear terms and the random effects stay as the working model has them.
+        rest = sample.with_offset(response - values[leaf] - dual / covariance.structure.weights)
+        values = values.clip(-LONGEST_LEAF_STEP, LONGEST_LEAF_STEP)
+        for _ in range(_NEWTON_STEPS):
+            eta, weights = rest + values[leaf], sample.structure.weights
+            own = weighted_derivatives(sample.family, sample.response, eta, weights)
+            slope = np.bincount(leaf, own.score) - LEAF_PRECISION * values
+            values = values + (slope / (np.bincount(leaf, own.curvature) + LEAF_PRECISION)).clip(
+                -1, 1
+            )
+        return grown._replace(values=values)
 
 
 def grow_member(

@@ -5,12 +5,19 @@ depth at a time by their local gain. After each depth the fit moves as far along
 values as GLS allows, and at the end all leaves are solved for together.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from mixedtrees._tuning import FOREST_SHORTLIST, HISTOGRAM_ROWS, NO_GAIN
+from mixedtrees._tuning import (
+    FOREST_SHORTLIST,
+    HISTOGRAM_ROWS,
+    LEAF_PRECISION,
+    LEAST_EVIDENCE,
+    NO_GAIN,
+)
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.layout import chunks
 from mixedtrees.covariance.structure import Covariance
@@ -126,6 +133,13 @@ class LocalSearch:
     ridge: float = 0.0
     shortlist: int = FOREST_SHORTLIST
     random_cuts: bool = False
+
+    def for_weights(self, weights: Floats) -> Self:
+        """The search for a working model, in which a rare event's rows tell little each."""
+        typical = float(weights.mean())
+        min_leaf = max(self.rules.min_leaf, math.ceil(LEAST_EVIDENCE / typical))
+        rules = replace(self.rules, min_leaf=min_leaf)
+        return replace(self, rules=rules, ridge=max(self.ridge, LEAF_PRECISION / typical))
 
     def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
         covariance = self.problem.structure.take(rows).at(params)

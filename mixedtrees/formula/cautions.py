@@ -104,6 +104,8 @@ def category_cautions(name: str, levels: pd.Index, *, declared: bool) -> Iterato
         return
     labels = [label for label in levels.tolist() if not _GAP_WORDS.fullmatch(fold(str(label)))]
     texts = [str(label).strip()[:100] for label in labels]
+    if len(levels) <= SOME_LEVELS and any(text[:1] in "<>" or text[-1:] == "+" for text in texts):
+        return  # classes with an open end, such as 0, 1, 2 and 3+
     keep = f"If they are categories, write C({name if name.isidentifier() else f'`{name}`'})."
     if _mostly(map(_DATE.fullmatch, texts)):
         problem = f"dates as text, such as {unusual(levels.tolist())!r}"

@@ -11,7 +11,6 @@ from mixedtrees._options import check_choice
 from mixedtrees._runtime import warn
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.terms import RandomTerm
-from mixedtrees.errors import DataError
 from mixedtrees.formula.cautions import wild_value_caution, wild_values
 from mixedtrees.formula.data import Rows, Table, as_numbers, column_of_weights, read_weights
 from mixedtrees.formula.features import FeatureInfo, encode_features, learn_features
@@ -19,8 +18,9 @@ from mixedtrees.formula.labels import as_text
 from mixedtrees.formula.matrices import Alias, Column, encode_matrix, learn_linear
 from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, parse_formula
 from mixedtrees.formula.random_terms import Grouping, TermInfo, learn_random
+from mixedtrees.formula.response import Form, Observed, check_varies, learn_response, read_response
 from mixedtrees.formula.scanner import Atom
-from mixedtrees.formula.variables import Learned, Learner, Variable
+from mixedtrees.formula.variables import Learner, Variable
 from mixedtrees.mixed.problem import Features
 
 
@@ -32,7 +32,8 @@ class Design:
     ----------
     response : ndarray of float64, shape (n,)
         With the offset still in it; all NaN where the response was not asked for.
-    offset, weights : ndarray of float64, shape (n,)
+    offset, weights, trials : ndarray of float64, shape (n,)
+        A binomial response is a share of its trials, which are a factor of its weight.
     linear : ndarray of float64, shape (n, p)
         Of full rank. Beside ``tree()`` it has no intercept, and is of full rank with one added.
     features : Features
@@ -52,6 +53,7 @@ class Design:
     terms: tuple[RandomTerm, ...]
     rows: Ints
     index: pd.Index
+    trials: Floats
 
     def take(self, rows: Ints) -> Self:
         """The design on some of its rows."""
@@ -64,6 +66,7 @@ class Design:
             features=self.features.take(rows),
             terms=tuple(term.take(rows) for term in self.terms),
             rows=self.rows[rows],
+            trials=self.trials[rows],
         )
 
 
@@ -91,6 +94,8 @@ class Encoder:
         Rows left out of training, for a missing value or a zero weight.
     aliases : tuple of Alias
         The linear columns that were dropped.
+    form : str
+        How the response is written.
     """
 
     formula: str
@@ -105,6 +110,7 @@ class Encoder:
     notes: tuple[str, ...]
     n_dropped: int
     aliases: tuple[Alias, ...] = ()
+    form: Form = "number"
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.formula!r}>"
@@ -174,10 +180,16 @@ class Encoder:
         row_weights, _ = read_weights(weights, rows.table)
         groupings = dict.fromkeys(info.grouping for info in wanted if info.grouping)
         codes = {grouping: grouping.codes(rows, refuse_new=refuse_new) for grouping in groupings}
+        if response:
+            observed = read_response(self.response, self.form, rows, row_weights)
+        else:
+            trials = row_weights if self.form in ("pairs", "proportion") else np.ones(len(rows))
+            observed = Observed(np.full(len(rows), np.nan), row_weights, trials)
         design = Design(
-            response=self.response.numbers(rows).copy() if response else np.full(len(rows), np.nan),
+            response=observed.response,
+            trials=observed.trials,
             offset=sum((each.numbers(rows) for each in self.offsets), np.zeros(len(rows))),
-            weights=row_weights,
+            weights=observed.weights,
             linear=encode_matrix(self.linear, rows),
             features=encode_features(self.features, rows),
             terms=tuple(
@@ -204,7 +216,7 @@ class Encoder:
                 )
                 usable &= ~broken | (inestimable == "warn")
         if response:
-            usable &= ~np.isnan(design.response) & (row_weights > 0)
+            usable &= ~np.isnan(design.response) & (design.weights > 0)
         return design if usable.all() else design.take(np.flatnonzero(usable))
 
     def encode_features(self, data: Any) -> Features:
@@ -252,6 +264,7 @@ def build_design(
     weights: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
+    family: str = "gaussian",
 ) -> tuple[Design, Encoder]:
     """Clean the data once, then encode every part of the formula on the rows that are left.
 
@@ -265,6 +278,8 @@ def build_design(
         What to do with a row that lacks a value needed outside ``tree()``.
     context : Mapping, optional
         The user's functions and constants, as from `caller_context`.
+    family : str
+        Decides what the response may be.
 
     Returns
     -------
@@ -278,24 +293,27 @@ def build_design(
     _expand_dot(parsed, training, weights_column)
     _check_response_is_apart(parsed, training)
     training.drop_rows(training.columns(_required_atoms(parsed)), all_weights, missing)
+    given = None if weights is None else all_weights
+    response, form = learn_response(parsed.response, training, family, given)
     rows = training.rows.positions
-
-    response = training.learn(parsed.response, "number")
+    row_weights = all_weights if len(rows) == len(all_weights) else all_weights[rows]
+    observed = read_response(response, form, training.rows, row_weights)
     offsets = [training.learn(atom, "number") for atom in parsed.offsets]
     offset = sum((each.data for each in offsets), np.zeros(len(rows)))
-    _check_response(response, offset)
+    check_varies(parsed.response, response, form, observed.response, offset)
     columns, linear, aliases = learn_linear(parsed.linear, training, has_tree=parsed.has_tree)
-    term_infos, terms = learn_random(parsed.random, training)
+    term_infos, terms = learn_random(parsed.random, training, form not in ("number", "binary"))
     feature_infos, features = learn_features(_tree_atoms(parsed), training)
     slopes = [column for info in term_infos if not info.is_kernel for column in info.values]
     numeric = [part.variable for column in (*columns, *slopes) for part in column.parts]
-    for variable in dict.fromkeys([response.variable, *(o.variable for o in offsets), *numeric]):
+    for variable in dict.fromkeys([response, *(o.variable for o in offsets), *numeric]):
         _check_wild_values(variable, training, zip(term_infos, terms, strict=True))
 
     design = Design(
-        response=response.data.copy(),
+        response=observed.response,
+        trials=observed.trials,
         offset=offset,
-        weights=all_weights if len(rows) == len(all_weights) else all_weights[rows],
+        weights=observed.weights,
         linear=linear,
         features=features,
         terms=terms,
@@ -305,7 +323,8 @@ def build_design(
     encoder = Encoder(
         formula=formula,
         columns=_columns_read(parsed, training, weights_column),
-        response=response.variable,
+        response=response,
+        form=form,
         offsets=tuple(each.variable for each in offsets),
         linear=columns,
         features=feature_infos,
@@ -394,21 +413,3 @@ def _check_wild_values(
             if info.factor
         }
         training.caution(wild_value_caution(name, values, wild, rows.locate(wild), list(groups)))
-
-
-def _check_response(response: Learned, offset: Floats) -> None:
-    name, values = response.variable.expression.text, response.data
-    if response.variable.kind in ("date", "instant"):
-        raise response.span.error(
-            f"The response {name!r} holds dates; subtract a starting date to model a duration.",
-            DataError,
-        )
-    if len(values) == 1:
-        raise DataError("Only one row is usable, and a model needs more than one sample.")
-    if np.all(values - offset == values[0] - offset[0]):
-        what = f"{name!r}, less the offset," if offset.any() else repr(name)
-        raise response.span.error(
-            f"The response {what} is constant ({values[0] - offset[0]:g} in every usable row), "
-            "so there is nothing to model.",
-            DataError,
-        )

@@ -244,6 +244,11 @@ class _Binder(ast.NodeTransformer):
         of_one = len(arguments) == 1 and not isinstance(arguments[0], ast.List | ast.Tuple)
         if name in R_NAMES and not self.local_names and (of_one or name not in ("min", "max")):
             return ast.Name(R_NAMES[name])
+        used = {
+            node.id for each in arguments for node in ast.walk(each) if isinstance(node, ast.Name)
+        }
+        if name in ("min", "max") and (used - self.local_names) & self.table.names.keys():
+            raise self.atom.span.error(f"For the {name}imum in each row, write p{name}(a, b).")
         if name in BUILTINS:
             return ast.Name(name)
         if name in _FROM_R:

@@ -191,10 +191,13 @@ class TermInfo:
 
 
 def learn_random(
-    written: Sequence[GroupedSyntax | KernelSyntax], training: Learner
+    written: Sequence[GroupedSyntax | KernelSyntax], training: Learner, per_row: bool = False
 ) -> tuple[tuple[TermInfo, ...], tuple[RandomTerm, ...]]:
-    """The description and the arrays of each random term, in the order written."""
-    part = _RandomPart(training)
+    """The description and the arrays of each random term, in the order written.
+
+    With `per_row`, the response's own variance is known, so each row may have an effect of its own.
+    """
+    part = _RandomPart(training, per_row)
     grouped = [term for term in written if isinstance(term, GroupedSyntax)]
     part.names = {part.factor(term.factor)[0].name for term in grouped}
     for term in written:
@@ -206,8 +209,8 @@ def learn_random(
 
 
 class _RandomPart:
-    def __init__(self, training: Learner) -> None:
-        self.training = training
+    def __init__(self, training: Learner, per_row: bool) -> None:
+        self.training, self._per_row = training, per_row
         self.n_rows = len(training.rows)
         self.infos: list[TermInfo] = []
         self.terms: list[RandomTerm] = []
@@ -284,7 +287,7 @@ class _RandomPart:
                 "variance between groups cannot be estimated. Remove the term.",
                 DataError,
             )
-        if grouping.n_levels * n_effects >= self.n_rows:
+        if grouping.n_levels * n_effects >= self.n_rows + self._per_row:
             advice = (
                 "Remove a slope." if n_effects > 1 else "Group by a column whose labels repeat."
             )

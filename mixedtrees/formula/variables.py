@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixedtrees._runtime import warn
-from mixedtrees._typing import Floats, Ints
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import DataError
 from mixedtrees.formula.cautions import category_cautions, group_cautions, label_cautions
 from mixedtrees.formula.contrasts import Categories, arranged
@@ -344,6 +344,14 @@ class Learner:
         if not len(self.rows):
             raise DataError(f"No rows are left. {' '.join(reasons)}")
         self.notes += reasons
+
+    def drop_rows_without(self, keep: Bools, reason: str) -> None:
+        """Leave out further rows; whatever was learned with them is forgotten."""
+        if not keep.any():
+            raise DataError(f"No rows are left: all have {reason}.")
+        if not keep.all():
+            self.notes.append(f"{_rows_were(int((~keep).sum()))} dropped for having {reason}.")
+            self.rows, self._learned, self.data = self.rows.where(keep), {}, {}
 
 
 def _rows_were(count: int) -> str:

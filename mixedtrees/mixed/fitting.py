@@ -7,9 +7,11 @@ import numpy as np
 from mixedtrees._tuning import FINAL_TOLERANCE
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.structure import Structure
+from mixedtrees.covariance.structure import Covariance, Structure
 from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.laplace import Laplace, fit_generalized
 from mixedtrees.mixed.likelihood import Estimate, Likelihood, Variances, estimate_by_moments
+from mixedtrees.mixed.modes import find_mode
 from mixedtrees.mixed.problem import Features, Problem
 
 
@@ -23,6 +25,7 @@ def fit_mixed(
     start: Floats | None = None,
     tolerance: float = FINAL_TOLERANCE,
     moments: bool = False,
+    near: Estimate | None = None,
     on_evaluation: Callable[[], object] | None = None,
 ) -> Projection:
     """Estimate the variances and the coefficients of one design.
@@ -33,6 +36,7 @@ def fit_mixed(
     columns : Columns, optional
         By default, an intercept and the linear terms.
     reml : bool
+        A generalized model ignores it.
     explained : ndarray, shape (n,), optional
         A known part of the mean, such as an ensemble's.
     at : Variances or ndarray, optional
@@ -43,10 +47,18 @@ def fit_mixed(
         The Newton step at which the search stops.
     moments : bool
         Use the paper's closed form, for one random intercept.
+    near : Estimate, optional
+        An earlier fit to the same rows, whose linear predictor a generalized model starts from.
     on_evaluation : callable, optional
         Drives a progress bar.
     """
     columns = columns or Columns.with_intercept(problem.linear)
+    if problem.family:
+        known = problem.with_offset(np.zeros(problem.n_rows) if explained is None else explained)
+        held = at.params if isinstance(at, Variances) else at
+        family = at.mode.family if isinstance(at, Estimate) and at.mode else None
+        laplace = Laplace(problem, columns, known, held, family, on_evaluation)
+        return fit_generalized(laplace, start, near.mode if near else None, tolerance)
     response = problem.response if explained is None else problem.response - explained
     likelihood = Likelihood(
         problem.structure, columns, response, reml, on_evaluation, scale=problem.scale
@@ -75,3 +87,21 @@ def variances_of(
     nothing = Features(np.zeros((0, n)), np.zeros(0, dtype=np.int64))
     problem = Problem(structure, residual, np.zeros((n, 0)), nothing)
     return fit_mixed(problem, reml=reml, start=start, tolerance=tolerance).estimate
+
+
+def conditioned(problem: Problem, fixed: Floats, variances: Estimate) -> tuple[Covariance, Floats]:
+    """The covariance and the residual that give the random effects around a known fixed part."""
+    if variances.mode is None:
+        return problem.structure.at(variances.params), problem.response - fixed
+    family, eta = variances.mode.family, problem.with_offset(fixed)
+    mode = find_mode(problem.structure, variances.params, family, problem.response, eta)
+    return mode.covariance, mode.residual
+
+
+def generalized_covariance(problem: Problem, fit: Projection) -> Floats:
+    """That of a generalized fit's coefficients, allowing for the variances being estimated."""
+    estimate = fit.estimate
+    assert estimate.mode is not None
+    known = estimate.mode.fixed - fit.columns.dot(estimate.coefficients)
+    likelihood = Laplace(problem, fit.columns, known, mode_tolerance=1e-9)
+    return likelihood.covariance(estimate, problem.n_quad)

@@ -65,6 +65,11 @@ class Projection:
     def marginal_residual(self) -> Floats:
         return self.response - self.columns.dot(self.estimate.coefficients)
 
+    @property
+    def blup_residual(self) -> Floats:
+        """The residual whose BLUPs are the random effects."""
+        return self.estimate.mode.residual if self.estimate.mode else self.marginal_residual
+
     @cached_property
     def dual(self) -> Floats:
         """Py."""

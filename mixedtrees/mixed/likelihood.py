@@ -16,6 +16,7 @@ from mixedtrees.covariance.components import Component
 from mixedtrees.covariance.grouped import GroupedEffect
 from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.covariance.structure import Structure
+from mixedtrees.mixed.modes import Mode
 from mixedtrees.mixed.optimise import minimise
 
 # A residual sum of squares below this share of the response's is rounding error.
@@ -47,12 +48,15 @@ class Estimate(Variances):
         Minus twice the (restricted) log-likelihood.
     perfect : bool
         Whether X leaves nothing of the response but rounding error.
+    mode : Mode or None
+        Of a generalized model, whose `root` and `scale` are those of its working model.
     """
 
     coefficients: Floats
     root: Floats
     deviance: float
     perfect: bool
+    mode: Mode | None = None
 
 
 class _Pieces(NamedTuple):
@@ -182,8 +186,7 @@ class Likelihood:
             return self.deviance(params)
 
         params[free], converged = minimise(deviance, start[free], tolerance)
-        parts = [part.effect.snapped(params[part.span]) for part in self.structure.components]
-        return self.at(np.concatenate([np.zeros(0), *parts]), converged=converged)
+        return self.at(self.structure.snapped(params), converged=converged)
 
     def _bar_restarts(self, part: Component, fit: Estimate) -> list[Floats]:
         """With few groups, an intercept and a slope can each explain what the other does."""

@@ -9,7 +9,8 @@ import numpy as np
 from mixedtrees._rank import independent_columns
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.layout import cells
-from mixedtrees.covariance.structure import Structure
+from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.mixed.families import Family
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,18 @@ class Problem:
     ----------
     structure : Structure
     response : ndarray, shape (n,)
-        Less any offset.
+        Less any offset, unless there is a `family`.
     linear : ndarray, shape (n, p)
         The linear terms on an orthonormal basis.
     features : Features
     scale : float or None
         The residual variance, if it is known and not to be estimated.
+    family : Family or None
+        None for a normal response.
+    offset : ndarray, shape (n,), or None
+        Only beside a `family`.
+    n_quad : int
+        The nodes of the quadrature in a final fit; 1 is Laplace's approximation.
     """
 
     structure: Structure
@@ -53,19 +60,38 @@ class Problem:
     linear: Floats
     features: Features
     scale: float | None = None
+    family: Family | None = None
+    offset: Floats | None = None
+    n_quad: int = 1
 
     @property
     def n_rows(self) -> int:
         return len(self.response)
 
     def take(self, rows: Ints) -> Self:
-        return type(self)(
-            self.structure.take(rows),
-            self.response[rows],
-            self.linear[rows],
-            self.features.take(rows),
-            self.scale,
+        return replace(
+            self,
+            structure=self.structure.take(rows),
+            response=self.response[rows],
+            linear=self.linear[rows],
+            features=self.features.take(rows),
+            offset=None if self.offset is None else self.offset[rows],
         )
+
+    def with_offset(self, fixed: Floats) -> Floats:
+        return fixed if self.offset is None else fixed + self.offset
+
+    def errors(self, predicted: Floats) -> Floats:
+        """Residuals from predicted means, whose weighted squares are the loss or the deviance."""
+        if self.family:
+            return self.family.deviance_residuals(self.response, predicted)
+        return self.response - predicted
+
+    def working(self, covariance: Covariance, response: Floats) -> Self:
+        """The linear model with this response, and for a family the weights of `covariance`."""
+        if not self.family:
+            return replace(self, response=response)
+        return type(self)(covariance.structure, response, self.linear, self.features, scale=1.0)
 
     def renumbered(self, units: Ints) -> Ints:
         """Number sets of rows by their contents, so that no draw depends on row order or labels."""
@@ -82,6 +108,7 @@ class Problem:
             return order
         terms = [part.term for part in self.structure.finest_first]
         contents = [self.response, *self.features.values, self.structure.weights, *self.linear.T]
+        contents += [] if self.offset is None else [self.offset]
         contents += [column for term in terms for column in term.values.T]
         kind = _refined(np.zeros(self.n_rows, dtype=np.int64), contents)
         # Rows that are alike in all else differ by the company they keep. The sums are exact.

@@ -63,6 +63,13 @@ class Satterthwaite:
         slopes = [slope / (2 * DIFFERENCE_STEP) for slope in slopes] + [covariance(estimate.params)]
         return cls(2 * (axes[:, bent] / curvature[bent]) @ axes[:, bent].T, np.array(slopes))
 
+    @classmethod
+    def known(cls, covariance: Floats, n_params: int) -> Self:
+        """For a covariance that is taken as known, which gives infinite degrees of freedom."""
+        slopes = np.zeros((n_params + 1, *covariance.shape))
+        slopes[-1] = covariance
+        return cls(np.zeros((n_params + 1, n_params + 1)), slopes)
+
     def gradients(self, contrasts: Floats) -> Floats:
         """The derivatives of each contrast's variance, shape (r, d + 1)."""
         return np.column_stack([np.sum(contrasts @ s * contrasts, axis=1) for s in self.slopes])

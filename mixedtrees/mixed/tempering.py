@@ -46,9 +46,9 @@ def capped(
     return out
 
 
-def binds(structure: Structure, params: Floats, names: Collection[str]) -> bool:
+def binds(structure: Structure, params: Floats, names: Collection[str], cap: float = CAP) -> bool:
     """Whether the cap changes any of the named terms."""
-    return not np.array_equal(capped(structure, params, names), params)
+    return not np.array_equal(capped(structure, params, names, cap), params)
 
 
 def working_fit(

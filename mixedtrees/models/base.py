@@ -1,5 +1,6 @@
 """What all models share: a formula bound to data, and the steps from there to a result."""
 
+import re
 import secrets
 from abc import ABC, abstractmethod
 from collections import ChainMap
@@ -24,13 +25,15 @@ from mixedtrees._options import (
 )
 from mixedtrees._runtime import check_jobs, check_progress, one_blas_thread, warn
 from mixedtrees._typing import Ints
+from mixedtrees.checks.generalized import generalized_notes, separation_note
 from mixedtrees.checks.identifiability import unidentified
 from mixedtrees.covariance.columns import LinearBasis
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import ConvergenceWarning, FormulaError, OptionError
-from mixedtrees.fitted import Record
+from mixedtrees.fitted import KINDS, Record
 from mixedtrees.formula import as_frame, build_design, caller_context, parse_formula, update_formula
 from mixedtrees.formula.expressions import Borrowing, imported
+from mixedtrees.mixed.families import LINKS, Family
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.results.prediction import shared_terms
 from mixedtrees.results.results import Results
@@ -41,6 +44,7 @@ R = TypeVar("R", bound=Results)
 
 # Below this many rows, matrices are too small to repay the start of BLAS threads.
 _SMALL_ROWS = 1_500
+_MOST_NODES = 100
 # Before pandas 3, the caller's later changes to a frame reach a shallow copy of it.
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _UNSOLVED = "The leaf values of some trees did not converge; try a larger min_samples_leaf."
@@ -78,21 +82,31 @@ class Model(ABC, Generic[R]):
         **options: Any,
     ) -> None:
         self._options = checked_options(options, self._also_valid)
+        self._family = _family_of(self._options, options.get("family"))
         self._check_formula(formula)
         self._frame: pd.DataFrame = as_frame(data).copy(deep=not _COPIES_ON_WRITE)
         names = Borrowing(ChainMap(dict(context or {}), caller_context()))  # type: ignore[arg-type]
         design, self._encoder = build_design(
-            formula, self._frame, weights=weights, missing=missing, context=names
+            formula,
+            self._frame,
+            weights=weights,
+            missing=missing,
+            context=names,
+            family=self._options.get("family", "gaussian"),
         )
         self._design, self._weights, self._missing = design, _own_copy(weights), missing
         self._borrowed = names.borrowed
         self._basis = LinearBasis.of(design.linear, design.weights, self._encoder.has_tree)
-        self._problem = Problem(
-            Structure.of(design.terms, design.weights),
-            design.response - design.offset,
-            self._basis.apply(design.linear),
-            design.features,
-        )
+        linear, features = self._basis.apply(design.linear), design.features
+        if self._family:
+            # The working weights change as the fit goes, so the parameters' basis uses none.
+            structure = Structure.of(design.terms, np.ones(len(linear))).reweighted(design.weights)
+            self._problem = Problem(
+                structure, design.response, linear, features, 1.0, self._family, design.offset
+            )
+        else:
+            structure = Structure.of(design.terms, design.weights)
+            self._problem = Problem(structure, design.response - design.offset, linear, features)
         self._shared = shared_terms(self._encoder, self._options.get("target", "new"))
         if not isinstance(self._options.get("target", ""), str):
             self._options["target"] = sorted(self._shared)
@@ -109,14 +123,18 @@ class Model(ABC, Generic[R]):
         return self._encoder.formula
 
     @strict_keywords
-    def fit(self, reml: bool = True) -> R:
+    def fit(self, reml: bool | None = None, *, n_quad: int = 1) -> R:
         """Fit the model.
 
         Parameters
         ----------
-        reml : bool
+        reml : bool, optional
             Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-            maximum likelihood (ML).
+            maximum likelihood (ML). By default REML is used for a normal response; the other
+            families have only ML.
+        n_quad : int
+            For a binomial or count response, 1 is Laplace's approximation. More is adaptive
+            Gauss-Hermite quadrature with that many nodes, for one scalar random effect.
 
         Returns
         -------
@@ -129,11 +147,19 @@ class Model(ABC, Generic[R]):
         >>> model.fit(reml=False).method
         'ML'
         """
-        reml = check_flag("reml", reml)
+        reml = not self._family if reml is None else check_flag("reml", reml)
+        if reml and self._family:
+            raise OptionError(
+                f"REML is defined only for a normal response; a {self._family.name} one is fitted "
+                "by maximum likelihood. Leave reml out."
+            )
+        problem = replace(self._problem, n_quad=self._checked_nodes(n_quad))
         seed = self._options.get("random_state")
         seed = secrets.randbelow(2**31) if seed is None else seed
         with nullcontext() if self._repays_threads else one_blas_thread():
-            problem, outcome = self._identified_fit(reml, seed)
+            problem, outcome = self._identified_fit(problem, reml, seed)
+        if self._family:
+            outcome = self._with_generalized_notes(problem, outcome)
         if self._draws_at_random:
             outcome = replace(outcome, details={**outcome.details, "seed": seed})
         if not outcome.fit.estimate.converged:
@@ -148,9 +174,37 @@ class Model(ABC, Generic[R]):
             Training(self, self._frame, self._design, self._encoder, problem, outcome, reml),
         )
 
-    def _identified_fit(self, reml: bool, seed: int) -> tuple[Problem, Outcome]:
+    def _checked_nodes(self, n_quad: int) -> int:
+        if check_count("n_quad", n_quad) == 1:
+            return 1
+        terms = self._encoder.terms
+        if not self._family:
+            fault = "a normal response needs none, since its likelihood is exact"
+        elif KINDS[self._kind].shape == "ensemble":
+            fault = "an ensemble uses Laplace's approximation only"
+        elif len(terms) != 1 or terms[0].is_kernel or len(terms[0].effects) != 1:
+            fault = "it needs a model with one scalar random effect, such as (1 | g)"
+        elif n_quad > _MOST_NODES:
+            fault = f"the limit is {_MOST_NODES} nodes"
+        else:
+            return int(n_quad)
+        raise OptionError(f"n_quad={n_quad} asks for quadrature, but {fault}.")
+
+    def _with_generalized_notes(self, problem: Problem, outcome: Outcome) -> Outcome:
+        fit, n_leaves = outcome.fit, outcome.fit.columns.n_leaves
+        notes = list(
+            generalized_notes(problem if outcome.rows is None else problem.take(outcome.rows), fit)
+        )
+        names = [*(f"leaf {number}" for number in range(n_leaves)), *self._encoder.linear_names]
+        if separation := separation_note(fit, self._basis.to_user(n_leaves), names):
+            warn(separation)
+            notes.append(separation)
+        details = {**outcome.details, "n_quad": problem.n_quad}
+        return replace(outcome, notes=(*outcome.notes, *notes), details=details)
+
+    def _identified_fit(self, problem: Problem, reml: bool, seed: int) -> tuple[Problem, Outcome]:
         """The fit, in which any term that only repeats others has its variance held at zero."""
-        problem, notes = self._problem, []
+        notes: list[str] = []
         while True:
             outcome = self._estimate(problem, reml, np.random.default_rng(seed), False)
             fitted = problem if outcome.rows is None else problem.take(outcome.rows)
@@ -177,7 +231,9 @@ class Model(ABC, Generic[R]):
     @property
     def _repays_threads(self) -> bool:
         """Whether large factorisations dominate; between short calls, BLAS threads only spin."""
-        dense = not self._encoder.has_tree or any(info.is_kernel for info in self._encoder.terms)
+        dense = not (self._encoder.has_tree or self._family) or any(
+            info.is_kernel for info in self._encoder.terms
+        )
         return dense and self._problem.n_rows >= _SMALL_ROWS
 
     def _progress(self, quiet: bool) -> bool | None:
@@ -191,7 +247,9 @@ class Model(ABC, Generic[R]):
             )
 
     def _updated(self, formula: str | None, data: Any, options: dict[str, Any]) -> Self:
-        check_names("update()", options, [*self._options, "weights", "missing", "reml"])
+        check_names("update()", options, [*self._options, "weights", "missing", "reml", "n_quad"])
+        if "family" in options:
+            options.setdefault("link", None)
         by_position = not isinstance(self._weights, str | None)
         if data is not None and by_position and "weights" not in options:
             raise OptionError("The old weights were an array; give weights= for the new data.")
@@ -212,20 +270,26 @@ class Model(ABC, Generic[R]):
         if not outcome.leaves_converged:
             notes += (_UNSOLVED,)
         response = self._design.response
-        if np.isin(response, [response.min(), response.max()]).all():
+        if not self._family and np.isin(response, [response.min(), response.max()]).all():
             notes += (
                 f"The response {self._encoder.response_name} has only two values, but is fitted as "
-                "normal. Predictions can fall outside them, and intervals are approximate.",
+                "normal. Predictions can fall outside them, and intervals are approximate. For a "
+                "binary outcome, use family='binomial' in retco, forest, boost or glmer.",
             )
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
+        llf, design = float(reml * self._basis.logdet - estimate.deviance) / 2, self._design
+        if self._family:
+            rows = design if outcome.rows is None else design.take(outcome.rows)
+            llf += self._family.constant(rows.response, rows.trials, rows.weights)
         return Record(
             kind=self._kind,
             encoder=self._encoder,
             basis=self._basis,
             predictor=outcome.predictor,
             scale=float(estimate.scale),
-            llf=float(reml * self._basis.logdet - estimate.deviance) / 2,
+            llf=llf,
+            family=estimate.mode.family if estimate.mode else None,
             reml=reml,
             converged=bool(estimate.converged),
             n_rows=self._problem.n_rows,
@@ -250,6 +314,26 @@ class Model(ABC, Generic[R]):
         return np.column_stack([rows, groups])
 
 
+def _family_name(option: str, family: Any) -> str:
+    if type(family).__module__.startswith("statsmodels."):
+        family = re.sub("(?<=[a-z])(?=[A-Z])", "_", type(family).__name__).lower()
+    return check_choice(option, family, ("gaussian", *LINKS))
+
+
+def _family_of(options: dict[str, Any], given: Any) -> Family | None:
+    """The family of checked options, whose link is made explicit; None for a normal response."""
+    name, link = options.get("family", "gaussian"), options.get("link")
+    if hasattr(given, "link"):
+        own = type(given.link).__name__.lower()
+        if link not in (None, own):
+            raise OptionError(f"The family object has the {own} link, but link={link!r}.")
+        link = own
+    valid = LINKS.get(name, ("identity",))
+    if link is not None:
+        options["link"] = check_choice(f"For a {name} response, link", link, valid)
+    return Family(name, link or valid[0]) if name in LINKS else None
+
+
 def _count_or_share(name: str, value: Any) -> int | float | str | None:
     if isinstance(value, str) or value is None:
         return check_choice(name, value, ("sqrt", "log2", None))
@@ -261,6 +345,8 @@ def _count_or_share(name: str, value: Any) -> int | float | str | None:
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "alpha": check_fraction,
     "criterion": partial(check_choice, valid=CRITERIA),
+    "family": _family_name,
+    "link": lambda _, value: value,
     "honest": check_flag,
     "learning_rate": partial(check_fraction, allow_one=True),
     "max_depth": partial(check_optional_count, minimum=0),

@@ -19,7 +19,7 @@ from mixedtrees.covariance.columns import Columns
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted import Forecast, Predictor
 from mixedtrees.mixed import tempering
-from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.fitting import conditioned, fit_mixed
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.posterior import Posterior
 from mixedtrees.mixed.problem import Problem
@@ -39,6 +39,8 @@ def retco(
     formula: str,
     data: Any,
     *,
+    family: Any = "gaussian",
+    link: str | None = None,
     weights: Any = None,
     missing: str = "drop",
     criterion: str = "aic",
@@ -65,6 +67,10 @@ def retco(
         random terms, as in ``"y ~ tree(age + wage) + time + (1 + time | player)"``.
     data : DataFrame, polars frame, pyarrow table or dict of columns
         The n observations, one in each row, with the columns that the formula names.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
+        The distribution of the response; see `glmer` for how a binomial one is written.
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default, logit for a binomial response and log for counts.
     weights : str or array of shape (n,), optional
         Precision weights, as a column name or as values: a row's residual variance is
         ``scale / weight``.
@@ -138,6 +144,8 @@ def retco(
         data,
         weights,
         missing,
+        family=family,
+        link=link,
         criterion=criterion,
         target=target,
         max_depth=max_depth,
@@ -168,10 +176,16 @@ class RetcoModel(Model[TreeResults]):
     def _may_temper(self) -> bool:
         options = self._options
         wanted = options["temper"] and options["prune"] and options["refit"] == "split"
-        return bool(wanted) and options["criterion"] == "aic"
+        return bool(wanted) and options["criterion"] == "aic" and not self._family
 
     def _check_data(self) -> None:
         encoder, design = self._encoder, self._design
+        for name, only in {"criterion": "aic", "variance": "likelihood", "refit": "split"}.items():
+            if self._family and self._options[name] != only:
+                raise OptionError(
+                    f"{name}={self._options[name]!r} rests on squared error and normal theory, so "
+                    f"a {self._family.name} response cannot use it. Leave {name} at {only!r}."
+                )
         one_intercept = (
             len(encoder.terms) == 1
             and not encoder.terms[0].is_kernel
@@ -214,7 +228,8 @@ class RetcoModel(Model[TreeResults]):
     def _usual_min_groups(self, problem: Problem) -> int:
         """The paper's search has no such limit."""
         structure = problem.structure
-        if not (self._may_temper and structure.names - self._shared):
+        is_papers = not (self._may_temper or (self._family and self._options["prune"]))
+        if is_papers or not (structure.names - self._shared):
             return 1
         n_groups = np.count_nonzero(np.bincount(finest_groups(structure, self._shared)))
         return max(min(FEWEST_GROUPS_IN_LEAF, int(n_groups) // 2), 1)
@@ -251,7 +266,7 @@ class RetcoModel(Model[TreeResults]):
                 return path, pruning.prune_by_cv(path, rng, tick), 0.0
             case "predict":
                 # Shrunk values would not have the valid intervals that an honest fit is for.
-                shrink = not self._options["honest"]
+                shrink = not (self._options["honest"] or self._family)
                 return path, *pruning.prune_to_predict(path, shrink, rng, tick)
         return path, len(path.steps), 0.0
 
@@ -273,8 +288,10 @@ class RetcoModel(Model[TreeResults]):
         outcome = _outcome(second, path, n_kept, tree, fit, honest=True)
 
         def on_all_rows(predictor: Predictor) -> Predictor:
-            covariance = problem.structure.at(predictor.posterior.covariance.params)
-            residual = problem.response - columns.dot(predictor.coefficients)
+            variances = replace(fit.estimate, params=predictor.posterior.covariance.params)
+            covariance, residual = conditioned(
+                problem, columns.dot(predictor.coefficients), variances
+            )
             return replace(predictor, posterior=Posterior.of(covariance, columns, residual))
 
         unit = "groups" if problem.structure.components else "units"

@@ -309,7 +309,7 @@ class MerfModel(EnsembleModel):
         with progress_bar("MERF", "iterations", None, self._progress(quiet)) as bar:
             grown, fit, settled = fit_merf(problem, forest, reml, options["max_iter"], bar.update)
         notes = _unsettled(settled, options["max_iter"])
-        return self._forest_outcome(grown, fit, fit, problem.structure.names, notes)
+        return self._forest_outcome(problem, grown, fit, fit, problem.structure.names, notes)
 
 
 class MrfModel(EnsembleModel):
@@ -326,4 +326,4 @@ class MrfModel(EnsembleModel):
             problem, search, sampling, start, self._options["n_trees"], rng, self._progress(quiet)
         )
         fit = fit_mixed(problem, reml=reml, explained=grown.as_new_row, start=start.params)
-        return self._forest_outcome(grown, fit, fit, problem.structure.names)
+        return self._forest_outcome(problem, grown, fit, fit, problem.structure.names)

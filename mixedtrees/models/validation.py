@@ -8,12 +8,12 @@ import pandas as pd
 
 from mixedtrees._options import check_choice, check_count, check_seed, strict_keywords
 from mixedtrees._runtime import check_jobs, check_progress, run_jobs
-from mixedtrees._typing import Ints
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.models.base import Model
 from mixedtrees.results.prediction import shared_terms
 from mixedtrees.results.results import Results
-from mixedtrees.trees.holdout import assign_folds, held_out_errors, parted
+from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
 
 
 @strict_keywords
@@ -54,6 +54,9 @@ def cross_validate(
         A row for each model: the weighted mean squared error ``mse``, its standard error ``se``
         over the folds, the ``excess`` over the best model with its paired ``excess_se``, and each
         fold's error in ``fold_1``, ``fold_2``, and so on.
+        For a binomial or count response, ``deviance`` replaces ``mse``: that of the predicted
+        means, for each trial or row, and Poisson's for either count family. A binomial response
+        also gets the area under the ROC curve, ``auc``, and the Brier score, ``brier``.
 
     Examples
     --------
@@ -76,20 +79,45 @@ def cross_validate(
         for number, seed in enumerate(seeds)
     ]
     settings = check_jobs(n_jobs), check_progress(progress)
-    errors = np.reshape(
-        list(run_jobs(_fold_error, (), jobs, *settings, "Validating", "fits")), (len(named), -1)
+    predictions = list(run_jobs(_fold_means, (), jobs, *settings, "Validating", "fits"))
+    means = np.empty((len(named), len(fold)))
+    means[:, np.argsort(fold, kind="stable")] = np.concatenate(predictions).reshape(means.shape)
+    weights = first._design.weights
+    losses = [
+        model._problem.errors(own) ** 2
+        for (model, _), own in zip(named.values(), means, strict=True)
+    ]
+    errors = np.array([np.bincount(fold, weights * each) for each in losses]) / np.bincount(
+        fold, weights
     )
 
     share = np.bincount(fold, first._design.weights) / first._design.weights.sum()
     excess = errors - errors[np.argmin(errors @ share)]
     columns = {
-        "mse": errors @ share,
+        "deviance" if first._family else "mse": errors @ share,
         "se": _standard_error(errors, share),
         "excess": excess @ share,
         "excess_se": _standard_error(excess, share),
+        **(
+            _class_scores(first._design.response, weights, means)
+            if first._family and first._family.is_binomial
+            else {}
+        ),
         **{f"fold_{number}": each for number, each in enumerate(errors.T, start=1)},
     }
     return pd.DataFrame(columns, index=pd.Index(list(named), name="model"))
+
+
+def _class_scores(y: Floats, weights: Floats, means: Floats) -> dict[str, Any]:
+    """Each trial counts as a success or a failure of its own."""
+    from sklearn.metrics import roc_auc_score
+
+    outcomes, counts = np.repeat([1, 0], len(y)), np.r_[weights * y, weights * (1 - y)]
+    both = np.hstack([means, means])
+    return {
+        "auc": [roc_auc_score(outcomes, own, sample_weight=counts) for own in both],
+        "brier": np.average((outcomes - both) ** 2, axis=1, weights=counts),
+    }
 
 
 def _named(models: Any) -> dict[Any, tuple[Model, bool]]:
@@ -100,7 +128,10 @@ def _named(models: Any) -> dict[Any, tuple[Model, bool]]:
         raise OptionError(
             "cross_validate() takes a model such as retco(...), or a list or dict of them."
         )
-    pairs = [(e.model, e.method == "REML") if isinstance(e, Results) else (e, True) for e in listed]
+    pairs = [
+        (e.model, e.method == "REML") if isinstance(e, Results) else (e, not e._family)
+        for e in listed
+    ]
     names = list(models) if isinstance(models, Mapping) else [model._kind for model, _ in pairs]
     if len(set(names)) < len(names):
         names = [f"{name} {number}" for number, name in enumerate(names, start=1)]
@@ -109,6 +140,11 @@ def _named(models: Any) -> dict[Any, tuple[Model, bool]]:
 
 def _check_same_rows(one: Model, other: Model) -> None:
     first, second = one._design, other._design
+    if len({model._family and model._family.is_binomial for model in (one, other)}) > 1:
+        raise OptionError(
+            "The models must all be normal, all binomial or all for counts, since each kind is "
+            "scored by its own loss."
+        )
     if not (
         np.array_equal(first.response, second.response)
         and np.array_equal(first.weights, second.weights)
@@ -143,7 +179,7 @@ def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Gene
     )
 
 
-def _fold_error(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> float:
+def _fold_means(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> Floats:
     model, reml, shared, held, seed = job
     training, test = parted(model._problem, held, model._encoder.has_tree)
     own = model._options.get("random_state")
@@ -152,9 +188,8 @@ def _fold_error(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> flo
     predictor, forecast = outcome.predictor, outcome.forecast
     if forecast and forecast.terms.isdisjoint(shared):
         predictor = forecast.predictor
-    known, left = predictor.posterior, test.response - predictor.fixed(test.features, test.linear)
-    errors = held_out_errors(known.covariance, known.residual, test.structure, left, shared)
-    return float(np.average(errors**2, weights=test.structure.weights))
+    known, fixed = predictor.posterior, predictor.fixed(test.features, test.linear)
+    return held_out_means(known.covariance, known.residual, test, fixed, shared)
 
 
 def _standard_error(errors: np.ndarray, share: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mixedtrees._typing import Floats
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.plots import canvas
 from mixedtrees.plots.canvas import add_note, label_rows, name_axis
 
@@ -48,17 +48,43 @@ def draw_qq(values: Floats, label: str, ax: "Axes | None") -> "Axes":
     return ax
 
 
+def draw_calibration(
+    predicted: Floats,
+    observed: Floats,
+    weights: Floats,
+    n_bins: int,
+    name: str,
+    note: str,
+    ax: "Axes | None",
+) -> "Axes":
+    ax, bins = canvas.axes_or_new(ax, 5.2, 5.0), _bins(predicted, n_bins)
+    totals = np.bincount(bins, weights)
+    x, y = (np.bincount(bins, weights * values) / totals for values in (predicted, observed))
+    errors = weights * (observed - predicted - (y - x)[bins])
+    half = special.ndtri(0.975) * np.sqrt(np.bincount(bins, errors**2)) / totals
+    ax.axline((x[0], x[0]), slope=1, color=canvas.MUTED, linewidth=0.8, linestyle="--")
+    ax.errorbar(x, y, half, fmt="o", color=canvas.MAIN, markersize=4, linewidth=1.2)
+    name_axis(ax.xaxis, f"Predicted {name}")
+    name_axis(ax.yaxis, f"Observed {name}")
+    add_note(ax, note)
+    return ax
+
+
 def _scatter(ax: "Axes", x: Floats, y: Floats, opacity: float) -> None:
     dense = len(x) > canvas.MOST_VECTOR_MARKS
     size = 3 if dense else 4.5
     ax.plot(x, y, "o", color=canvas.MAIN, alpha=opacity, ms=size, mew=0, rasterized=dense)
 
 
-def _binned_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Means in bins of about equal counts. Ties, such as the rows of a leaf, share a bin."""
-    n_bins = min(_MOST_BINS, len(x) // _ROWS_PER_BIN)
+def _bins(x: Floats, n_bins: int) -> Ints:
+    """Bins of about equal counts. Ties, such as the rows of a leaf, share a bin."""
     edges = np.quantile(x, np.linspace(0, 1, n_bins + 1)[1:-1])
-    _, bins, counts = np.unique(np.searchsorted(edges, x), return_inverse=True, return_counts=True)
+    return np.unique(np.searchsorted(edges, x), return_inverse=True)[1]
+
+
+def _binned_means(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    bins = _bins(x, min(_MOST_BINS, len(x) // _ROWS_PER_BIN))
+    counts = np.bincount(bins)
     return np.bincount(bins, x) / counts, np.bincount(bins, y) / counts
 
 

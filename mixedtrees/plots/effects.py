@@ -19,7 +19,9 @@ _MOST_BARS = 30
 _MOST_LABELS = 30
 
 
-def draw_importances(importances: pd.Series, ax: "Axes | None") -> "Axes":
+def draw_importances(
+    importances: pd.Series, ax: "Axes | None", loss: str = "squared error"
+) -> "Axes":
     """`importances` is sorted, and named ``"gain"`` or ``"permutation"``."""
     shown = importances.head(_MOST_BARS)
     ax = canvas.axes_for_rows(ax, shown.index.tolist())
@@ -31,7 +33,7 @@ def draw_importances(importances: pd.Series, ax: "Axes | None") -> "Axes":
         name_axis(ax.xaxis, "Share of the splits' gain (%)")
     else:
         ax.axvline(0, color=canvas.MUTED, linewidth=0.8)
-        name_axis(ax.xaxis, "Rise in mean squared error when shuffled")
+        name_axis(ax.xaxis, f"Rise in mean {loss} when shuffled")
     if not shown.any():
         add_note(ax, "No variable is used.")
     elif len(shown) < len(importances):

@@ -53,13 +53,23 @@ def anova(*results: Results) -> pd.DataFrame:
         raise OptionError(
             "An ensemble has no count of parameters for anova(). Use mixedtrees.cross_validate."
         )
+    if len({(r.family == "gaussian", r.family == "binomial") for r in results}) > 1:
+        raise OptionError(
+            "anova() cannot compare normal, binomial and count models with each other."
+        )
+    if len({r._record.details.get("n_quad") for r in results if r._record.encoder.terms}) > 1:
+        raise OptionError(
+            "anova() needs fits with the same n_quad, since it changes the likelihood."
+        )
     trainings = [result._training("anova()") for result in results]
     for other in trainings[1:]:
         _check_same_rows(trainings[0], other)
     refits = []
     for result, training in zip(results, trainings, strict=True):
-        fit = training.likelihood(reml=False).maximise(training.outcome.fit.estimate.params)
-        refits.append(_Refit(result, training, int(result._n_parameters), fit.deviance))
+        deviance, start = -2 * result.llf, training.outcome.fit.estimate.params
+        if not result._record.family:
+            deviance = training.likelihood(reml=False).maximise(start).deviance
+        refits.append(_Refit(result, training, int(result._n_parameters), deviance))
     refits.sort(key=lambda refit: refit.n_parameters)
 
     rows, log_n = [], math.log(results[0]._record.n_estimation)
@@ -117,9 +127,16 @@ def _test(small: _Refit, large: _Refit) -> tuple[float, float, float, str]:
         return chisq, df, math.nan, "no test: the splits were searched for"
     if not np.array_equal(_observed(small.training), _observed(large.training)):
         return chisq, df, math.nan, "no test: the rows are in different orders"
-    if not df or not _is_nested(small.training, large.training):
+    families = small.result.family, large.result.family
+    other_kind = small.result.link != large.result.link or families == (
+        "negative_binomial",
+        "poisson",
+    )
+    if not df or other_kind or not _is_nested(small.training, large.training):
         return chisq, df, math.nan, "no test: not nested"
-    same = _count_effects(small.training) == _count_effects(large.training)
+    same = (
+        _count_effects(small.training) == _count_effects(large.training) and len(set(families)) == 1
+    )
     note = "" if same else "conservative: a variance is tested at zero"
     return chisq, df, float(special.chdtrc(df, chisq)), note
 
@@ -135,8 +152,9 @@ def _count_effects(training: Training) -> int:
 
 def _is_nested(small: Training, large: Training) -> bool:
     inner, outer = small.outcome.fit, large.outcome.fit
-    # The responses differ by the offsets.
-    means = np.column_stack([inner.columns.matrix(), outer.response - inner.response])
+    offsets = small.design.offset - large.design.offset
+    rows = slice(None) if small.outcome.rows is None else small.outcome.rows
+    means = np.column_stack([inner.columns.matrix(), offsets[rows]])
     hosts = _terms(large)
     choices = ([host for host in hosts if _reduces_to(host, term)] for term in _terms(small))
     return _spans(outer.columns.matrix(), means) and any(map(_each_has_its_own, product(*choices)))

@@ -12,7 +12,13 @@ from mixedtrees._tuning import DEPENDENCE_ROWS
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.fitted import Record
 from mixedtrees.formula import Encoder
-from mixedtrees.results.prediction import Request, encode_with_weights, predict_fixed, predict_rows
+from mixedtrees.results.prediction import (
+    Request,
+    encode_for,
+    encode_with_weights,
+    predict,
+    predict_rows,
+)
 
 
 def fixed_columns(encoder: Encoder) -> list[Hashable]:
@@ -55,15 +61,24 @@ def permutation_importances(
         raise DataError("Permutation importance needs at least two complete rows.")
     frame = frame.iloc[design.rows].reset_index(drop=True)
     # The random part and the offset stay as they are, even where they share the shuffled column.
-    forecast, none = Request(names).forecast_rows(record, design), frozenset[str]()
-    wanted = design.response - design.offset - predict_rows(record, design, names, forecast)
-    wanted += predict_rows(record, design, none, forecast)
+    request, none, family = Request(names), frozenset[str](), record.family
+    forecast = request.forecast_rows(record, design)
+    rest = design.offset + predict_rows(record, design, names, forecast)
+    rest -= predict_rows(record, design, none, forecast)
+    unknown = request.unknown_variance(record, design)
+    if forecast.any():
+        unknown[forecast] = request.unknown_variance(record.forecasting, design)[forecast]
 
     def error(data: pd.DataFrame) -> float:
         shuffled = record.encoder.encode(data, terms=(), inestimable="keep")
-        fixed = predict_rows(record, shuffled, none, forecast[shuffled.rows]) - shuffled.offset
-        errors = wanted[shuffled.rows] - fixed
-        return float(np.average(errors**2, weights=design.weights[shuffled.rows]))
+        rows = shuffled.rows
+        mean = rest[rows] + predict_rows(record, shuffled, none, forecast[rows]) - shuffled.offset
+        errors = design.response[rows] - mean
+        if family:
+            errors = family.deviance_residuals(
+                design.response[rows], family.average(mean, unknown[rows])
+            )
+        return float(np.average(errors**2, weights=design.weights[rows]))
 
     baseline, rises = error(frame), {}
     for column in fixed_columns(record.encoder):
@@ -74,7 +89,7 @@ def permutation_importances(
 
 
 def partial_dependence(
-    record: Record, frame: pd.DataFrame, columns: Sequence[Hashable], grid: Any
+    record: Record, frame: pd.DataFrame, columns: Sequence[Hashable], grid: Any, request: Request
 ) -> pd.Series:
     known = fixed_columns(record.encoder)
     for column in columns:
@@ -97,10 +112,9 @@ def partial_dependence(
     frame = frame.iloc[spaced].reset_index(drop=True)
 
     def mean(values: tuple[Any, ...]) -> float:
-        design = record.encoder.encode(
-            _replaced(frame, dict(zip(columns, values, strict=True))), terms=(), inestimable="warn"
-        )
-        return predict_fixed(record, design).mean() if len(design.rows) else np.nan
+        data = _replaced(frame, dict(zip(columns, values, strict=True)))
+        design = encode_for(record, data, request, inestimable="warn")
+        return predict(record, design, request).mean() if len(design.rows) else np.nan
 
     index = pd.MultiIndex.from_product(grids, names=list(columns))
     means = [mean(values) for values in product(*grids)]

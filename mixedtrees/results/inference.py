@@ -57,10 +57,22 @@ class Coefficients:
     @property
     def covariance(self) -> Floats:
         unscaled = self.record.predictor.unscaled_covariance
+        if self.record.family:
+            unscaled = self.statistics.satterthwaite.slopes[-1]
         return self.record.scale * (self._to_user @ unscaled @ self._to_user.T)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         return self.contrasts(np.eye(len(self.names)), alpha=alpha).set_axis(self.names)
+
+    def leaf_means(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Like `table`, for each leaf's mean response at the average of the linear terms."""
+        count, family = self.record.predictor.n_leaves, self.record.family
+        matrix = np.hstack([np.eye(count), np.tile(self.record.basis.centre, (count, 1))])
+        table = self.contrasts(matrix, alpha=alpha)[["estimate", "se", "ci_lower", "ci_upper"]]
+        if family is None:
+            return table
+        se = table["se"] * family.slope(table["estimate"].to_numpy())
+        return table.apply(lambda column: family.mean(column.to_numpy())).assign(se=se)
 
     def contrasts(self, matrix: Floats, null: Any = 0.0, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate and test each row of `matrix` times the coefficients."""
@@ -165,8 +177,9 @@ def variance_table(record: Record) -> pd.DataFrame:
         else:
             for name, variance in zip(info.effects, variances, strict=True):
                 add(info.name, name, variance)
-    add("Residual", "", record.scale)
-    return pd.DataFrame(rows)
+    if not record.family:
+        add("Residual", "", record.scale)
+    return pd.DataFrame(rows, columns=None if rows else ["group", "term", "variance", "sd"])
 
 
 def _by_factor(record: Record) -> dict[str, list[int]]:

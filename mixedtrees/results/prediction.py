@@ -14,11 +14,13 @@ from mixedtrees.covariance.structure import Structure
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted import Predictor, Record, Statistics
 from mixedtrees.formula import Design, Encoder, as_frame
-from mixedtrees.formula.data import Table
+from mixedtrees.formula.data import Rows, Table
 from mixedtrees.formula.encoder import with_groups_of
+from mixedtrees.mixed.families import Family
 from mixedtrees.mixed.optimise import DIFFERENCE_STEP
 from mixedtrees.mixed.posterior import NewTerms
 from mixedtrees.mixed.satterthwaite import Satterthwaite
+from mixedtrees.results.generalized import joined_modes, response_quantile, sd_of_mean
 from mixedtrees.results.inference import t_quantile
 
 
@@ -98,13 +100,30 @@ class Request:
     all_new : bool
         Whether every row is to be taken for one of a new group.
     forecast_known, forecast_new : bool
-        Whether rows of known groups, and of new ones, may get the record's forecast.
+        Whether rows of known groups, and of new ones, may get the record's forecast. Only with
+        the latter is a generalized mean averaged over a new group's effects.
+    which : {"mean", "linear", "average"}
     """
 
     names: frozenset[str]
     all_new: bool = False
     forecast_known: bool = True
     forecast_new: bool = True
+    which: str = "mean"
+
+    def unknown_variance(self, record: Record, design: Design) -> Floats:
+        """That of the random effects which a generalized mean is averaged over."""
+        posterior, n = record.predictor.posterior, len(design.rows)
+        names = posterior.covariance.structure.names if self.all_new else self.names
+        terms, of_new = terms_of(record, design, names), np.zeros(n)
+        for index, term in terms.items():
+            variance = posterior.prior_variance({index: term}, posterior.covariance.params, n)
+            of_new += variance * (self.all_new | (term.codes >= term.n_levels))
+        if self.which != "average" or self.all_new:
+            return of_new * self.forecast_new
+        columns = record.predictor.columns(design.features, record.basis.apply(design.linear))
+        whole = posterior.error_variance(terms, columns, np.zeros((columns.width, columns.width)))
+        return whole if self.forecast_new else (whole - of_new).clip(0)
 
     def forecast_rows(self, record: Record, design: Design) -> Bools:
         is_new = np.full(len(design.rows), self.all_new)
@@ -135,7 +154,12 @@ def predict_rows(record: Record, design: Design, names: frozenset[str], forecast
 
 
 def predict(record: Record, design: Design, request: Request) -> Floats:
-    return predict_rows(record, design, request.names, request.forecast_rows(record, design))
+    forecast = request.forecast_rows(record, design)
+    out = predict_rows(record, design, request.names, forecast)
+    if record.family and request.which != "linear":
+        for rows, own, part in _parts(record, design, forecast):
+            out[rows] = record.family.average(out[rows], request.unknown_variance(own, part))
+    return out
 
 
 def on_all_rows(design: Design, values: Floats) -> Floats:
@@ -160,6 +184,12 @@ def encode_with_weights(
     frame, encoder = as_frame(data), record.encoder
     if weights is None and encoder.weights_name in Table(frame).names:
         weights = encoder.weights_name
+    counts = {str(column) for column in encoder.response.expression.columns}
+    if encoder.form == "pairs" and weights is None and ask and not options.get("response"):
+        if counts <= Table(frame).names.keys():
+            weights = encoder.response.numbers(Rows(Table(frame))).sum(axis=1)
+        else:
+            warn("These rows have no numbers of trials, so each gets one. Pass them as weights=.")
     if weights is None and encoder.weighted and ask:
         warn(
             "The model is weighted, but these rows have no weights, so each is given a weight of 1 "
@@ -170,6 +200,13 @@ def encode_with_weights(
     if absent := [column for column in optional if column not in frame.columns]:
         frame = frame.reindex(columns=[*frame.columns, *absent])
     return encoder.encode(frame, weights=weights, **options)
+
+
+def encode_for(record: Record, frame: pd.DataFrame, request: Request, **options: Any) -> Design:
+    """Encode no more than a prediction needs."""
+    if record.family and request.all_new:
+        return encode_with_weights(record, frame, None, (), ask=False, **options)
+    return record.encoder.encode(frame, terms=request.names, **options)
 
 
 class Moments(NamedTuple):
@@ -222,12 +259,15 @@ class Prediction:
         >>> table.shape
         (180, 6)
         """
+        return pd.DataFrame(self._columns(alpha), index=self._index)
+
+    def _columns(self, alpha: float) -> dict[str, Floats]:
         own = self._moments
         mean, variance = own.mean, own.variance
         near = t_quantile(own.degrees, alpha) * np.sqrt(variance)
         # With very few degrees of freedom the narrower distribution can have the longer tail.
         far = np.maximum(t_quantile(own.obs_degrees, alpha) * np.sqrt(own.obs_variance), near)
-        columns = {
+        return {
             "mean": mean,
             "mean_se": np.sqrt(variance),
             "mean_ci_lower": mean - near,
@@ -235,10 +275,40 @@ class Prediction:
             "obs_ci_lower": mean - far,
             "obs_ci_upper": mean + far,
         }
-        return pd.DataFrame(columns, index=self._index)
 
     def __repr__(self) -> str:
         return f"<Prediction of {len(self._index):,} rows; see summary_frame()>"
+
+
+@dataclass(frozen=True, repr=False)
+class GeneralizedPrediction(Prediction):
+    """The moments are those of the linear predictor, without the response's own noise."""
+
+    _family: Family
+    _means: Floats
+    _trials: Floats
+
+    @property
+    def predicted_mean(self) -> pd.Series:
+        """The predictions, shape (n,)."""
+        return pd.Series(self._means, index=self._index, name="mean")
+
+    def _columns(self, alpha: float) -> dict[str, Floats]:
+        own, family, trials = self._moments, self._family, self._trials
+        near = t_quantile(own.degrees, alpha) * np.sqrt(own.variance)
+        lower, upper = (
+            response_quantile(family, own.mean, own.obs_variance, trials, share)
+            for share in (alpha / 2, 1 - alpha / 2)
+        )
+        with np.errstate(invalid="ignore"):
+            return {
+                "mean": self._means,
+                "mean_se": sd_of_mean(family, own.mean, own.variance),
+                "mean_ci_lower": family.mean(own.mean - near),
+                "mean_ci_upper": family.mean(own.mean + near),
+                "obs_ci_lower": lower / trials,
+                "obs_ci_upper": upper / trials,
+            }
 
 
 def predict_with_error(
@@ -252,7 +322,18 @@ def predict_with_error(
     for rows, own, part in _parts(record, design, request.forecast_rows(record, design)):
         errors = statistics.satterthwaite if own is record else statistics.forecast_satterthwaite
         table[rows] = _with_errors(own, errors, part, names)
-    return Prediction(design.index, Moments(*on_all_rows(design, table).T))
+    moments = Moments(*on_all_rows(design, table).T)
+    if not record.family:
+        return Prediction(design.index, moments)
+    if request.which == "linear":
+        # A response has no value on the scale of the link.
+        return Prediction(
+            design.index, moments._replace(obs_variance=np.full(len(design.index), np.nan))
+        )
+    means, trials = (
+        on_all_rows(design, each) for each in (predict(record, design, request), design.trials)
+    )
+    return GeneralizedPrediction(design.index, moments, record.family, means, trials)
 
 
 def _with_errors(
@@ -263,11 +344,11 @@ def _with_errors(
     used = terms_of(record, design, names)
     omitted = terms_of(record, design, posterior.covariance.structure.names - names)
     columns = predictor.columns(design.features, record.basis.apply(design.linear))
-    variance = posterior.error_variance(used, columns, predictor.unscaled_covariance)
+    covariance = satterthwaite.slopes[-1] if record.family else predictor.unscaled_covariance
+    variance = posterior.error_variance(used, columns, covariance)
+    noise = posterior.prior_variance(omitted, posterior.covariance.params, n)
     with np.errstate(divide="ignore"):
-        noise = (
-            posterior.prior_variance(omitted, posterior.covariance.params, n) + 1 / design.weights
-        )
+        noise += 0.0 if record.family else 1 / design.weights
 
     # For the degrees of freedom, a known group's error is taken to move with the scale alone.
     all_new = np.ones(n, dtype=bool)
@@ -300,13 +381,22 @@ def simulate_design(
 ) -> Floats:
     """Responses with the `shared` terms at their BLUPs and the others drawn anew."""
     covariance = record.predictor.posterior.covariance
-    draws = rng.standard_normal((len(design.rows), size)) / np.sqrt(design.weights)[:, None]
+    shape, family = (len(design.rows), size), record.family
+    draws = (
+        np.zeros(shape) if family else rng.standard_normal(shape) / np.sqrt(design.weights)[:, None]
+    )
     if new := terms_of(record, design, covariance.structure.names - shared):
         parts = [covariance.structure.components[index] for index in new]
         terms = [p.effect.standardise(term) for p, term in zip(parts, new.values(), strict=True)]
         on_rows = tuple(replace(p, term=term) for p, term in zip(parts, terms, strict=True))
         draws += Structure(on_rows, design.weights).at(covariance.params).draw_terms(rng, size)
-    return predict_design(record, design, shared)[:, None] + np.sqrt(record.scale) * draws
+    draws = predict_design(record, design, shared)[:, None] + np.sqrt(record.scale) * draws
+    if not family:
+        return draws
+    trials = design.trials[:, None]
+    counts = family.draw(family.mean(draws), np.nan_to_num(trials).round(), rng) + 0 * trials
+    with np.errstate(invalid="ignore"):
+        return counts / trials if record.encoder.form == "proportion" else counts
 
 
 def with_rows(record: Record, data: Any, weights: Any) -> Record:
@@ -324,8 +414,13 @@ def with_rows(record: Record, data: Any, weights: Any) -> Record:
     def joined(own: Record) -> Predictor:
         predictor = own.predictor
         columns = predictor.columns(design.features, own.basis.apply(design.linear))
-        residual = design.response - predict_fixed(own, design)
-        posterior = predictor.posterior.joined(design.terms, design.weights, columns, residual)
+        fixed, posterior = predict_fixed(own, design), predictor.posterior
+        if record.family:
+            posterior = joined_modes(record.family, posterior, design, columns, fixed)
+        else:
+            posterior = posterior.joined(
+                design.terms, design.weights, columns, design.response - fixed
+            )
         return replace(predictor, posterior=posterior)
 
     if forecast := record.forecast:

@@ -25,14 +25,15 @@ from mixedtrees.fitted import Record, Statistics
 from mixedtrees.formula import Design, Encoder, as_frame
 from mixedtrees.formula.data import Table
 from mixedtrees.plots.canvas import require_matplotlib
-from mixedtrees.plots.diagnostics import draw_caterpillar, draw_qq, draw_residuals
+from mixedtrees.plots.diagnostics import draw_calibration, draw_caterpillar, draw_qq, draw_residuals
 from mixedtrees.plots.effects import draw_dependence, draw_importances
 from mixedtrees.report import Summary
 from mixedtrees.results import importance, inference, prediction
+from mixedtrees.results.generalized import quantile_residuals
 from mixedtrees.results.importance import label_columns
 from mixedtrees.results.inference import Coefficients
 from mixedtrees.results.prediction import Prediction, Request, select_terms, shared_terms
-from mixedtrees.results.summary import is_singular, summarise
+from mixedtrees.results.summary import is_singular, response_label, summarise
 from mixedtrees.results.training import Training
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation, kfold_error
 
@@ -121,6 +122,25 @@ class Results:
         return "REML" if self._record.reml else "ML"
 
     @property
+    def family(self) -> str:
+        """``"gaussian"``, ``"binomial"``, ``"poisson"`` or ``"negative_binomial"``."""
+        return self._record.family.name if self._record.family else "gaussian"
+
+    @property
+    def link(self) -> str:
+        """The link function, on whose scale the coefficients and the random effects are."""
+        return self._record.family.link if self._record.family else "identity"
+
+    @property
+    def theta(self) -> float:
+        """The negative binomial's size θ, in Var = μ + μ²/θ."""
+        if self.family != "negative_binomial" or not self._record.family:
+            raise UnavailableError(
+                f"Only a negative binomial fit has a theta; this is {self.family}."
+            )
+        return self._record.family.size
+
+    @property
     def nobs(self) -> int:
         """The number of rows used; in an honest fit, by both halves together."""
         return self._record.n_rows
@@ -148,7 +168,8 @@ class Results:
     @property
     def _n_parameters(self) -> float:
         predictor = self._record.predictor
-        count = len(predictor.coefficients) + len(predictor.posterior.covariance.params) + 1
+        count = len(predictor.coefficients) + len(predictor.posterior.covariance.params)
+        count += self._record.family.has_size if self._record.family else 1
         return math.nan if predictor.ensemble else count
 
     @property
@@ -304,6 +325,11 @@ class Results:
         >>> intervals = result.profile_intervals()
         >>> ends = intervals[["group", "ci_lower", "ci_upper"]]
         """
+        if self._record.family:
+            raise UnavailableError(
+                "profile_intervals() serves normal responses only. To test a variance, compare "
+                "fits with and without its term by anova()."
+            )
         likelihood = self._training("profile_intervals()").likelihood(reml=False)
         return inference.profile_table(self._record, likelihood, check_fraction("alpha", alpha))
 
@@ -321,14 +347,44 @@ class Results:
         """The response less `fittedvalues`, shape (nobs,)."""
         return self._training("resid").design.response - self.fittedvalues
 
-    def _request(self, random: Any, new_groups: str) -> Request:
+    @strict_keywords
+    def quantile_residuals(self, *, random_state: Any = 0) -> pd.Series:
+        """Residuals that are standard normal if the model holds, whatever the family.
+
+        They are conditional on the random effects. Those of counts are Dunn and Smyth's.
+
+        Parameters
+        ----------
+        random_state : int, numpy.random.Generator or None
+            Seeds the draws that spread each count over its step of the distribution.
+
+        Returns
+        -------
+        Series, shape (nobs,)
+
+        Examples
+        --------
+        >>> residuals = result.quantile_residuals()
+        """
+        design, fitted = self._training("quantile_residuals()").design, self.fittedvalues
+        if not self._record.family:
+            return self.resid * np.sqrt(design.weights / self.scale)
+        rng = np.random.default_rng(check_seed(random_state))
+        values = quantile_residuals(self._record.family, design, fitted.to_numpy(), rng)
+        return pd.Series(values, index=fitted.index)
+
+    def _request(self, random: Any, new_groups: str, which: str = "mean") -> Request:
+        check_choice("which", which, ("mean", "linear", "average"))
         forecast_new = check_choice("new_groups", new_groups, ("mean", "zero", "raise")) != "zero"
         word = random if isinstance(random, str) else None
         if word == "new":
-            return Request(frozenset(), all_new=True, forecast_new=forecast_new)
+            return Request(frozenset(), all_new=True, forecast_new=forecast_new, which=which)
         names = select_terms(self._record.encoder, "random", random, "all", "none", also="new")
         return Request(
-            names, forecast_known=bool(names) or word == "all", forecast_new=forecast_new
+            names,
+            forecast_known=bool(names) or word == "all",
+            forecast_new=forecast_new,
+            which=which,
         )
 
     def _used_rows(self, purpose: str) -> Design:
@@ -337,7 +393,12 @@ class Results:
 
     @strict_keywords
     def predict(
-        self, data: Any = None, random: str | Sequence[str] = "all", new_groups: str = "mean"
+        self,
+        data: Any = None,
+        random: str | Sequence[str] = "all",
+        new_groups: str = "mean",
+        *,
+        which: str = "mean",
     ) -> pd.Series:
         """Predict the response. The response column is never read.
 
@@ -352,7 +413,12 @@ class Results:
         new_groups : {"mean", "zero", "raise"}
             What a row of an unseen or missing group gets: the mean to expect of a new group with
             its variables, the mixed model's fixed part with the effect at zero, or an error. The
-            first two differ only if the summary shows values for new groups.
+            first two differ for a binomial or count response, and where the summary shows values
+            for new groups.
+        which : {"mean", "linear", "average"}
+            For a binomial or count response: the mean, with known groups at their modes and unseen
+            ones averaged over; the linear predictor; or the mean averaged over the uncertainty of
+            known groups too, which scores best. For a normal response they are all the same.
 
         Returns
         -------
@@ -365,14 +431,16 @@ class Results:
         >>> known = result.predict(sleep)
         >>> new = result.predict({"Days": [0, 9]}, random="new")
         """
-        request = self._request(random, new_groups)
+        request = self._request(random, new_groups, which)
         names, unseen = request.names, "raise" if new_groups == "raise" else "zero"
         if data is None:
             design = self._used_rows("predict()")
         else:
             frame = as_frame(data)
             _check_group_columns(self._record.encoder, frame, names)
-            design = self._record.encoder.encode(frame, terms=names, new_groups=unseen)
+            design = prediction.encode_for(
+                self._record, frame, request, new_groups="zero" if request.all_new else unseen
+            )
         values = prediction.predict(self._record, design, request)
         return pd.Series(prediction.on_all_rows(design, values), index=design.index)
 
@@ -384,6 +452,7 @@ class Results:
         random: str | Sequence[str] = "all",
         new_groups: str = "mean",
         weights: Any = None,
+        which: str = "mean",
     ) -> Prediction:
         """Predict with intervals that count coefficient, BLUP, kriging and new-group variance.
 
@@ -400,7 +469,10 @@ class Results:
         weights : str or array of shape (n,), optional
             The precision weights of the rows of `data`, as a column name or as values. By default
             the fit's weights column is used if `data` has it; otherwise the weights are one, with a
-            warning if the fit was weighted.
+            warning if the fit was weighted. For a binomial response they are the trials.
+        which : {"mean", "linear", "average"}
+            The kind of prediction for a binomial or count response, as in `predict`. The interval
+            for an observation has whole counts as its ends, so it covers more than it states.
 
         Returns
         -------
@@ -411,7 +483,7 @@ class Results:
         >>> prediction = result.get_prediction({"Days": [0, 9]}, random="new")
         >>> intervals = prediction.summary_frame()
         """
-        record, request = self._record, self._request(random, new_groups)
+        record, request = self._record, self._request(random, new_groups, which)
         names = request.names
         if data is not None and new_groups == "raise":
             record.encoder.encode(data, terms=names, new_groups="raise", inestimable="keep")
@@ -584,9 +656,8 @@ class Results:
             data = training.frame.iloc[training.design.rows]
         columns = variable if isinstance(variable, list) else [variable]
         grid = grid if pd.api.types.is_list_like(grid) else check_count("grid", grid, 2)
-        is_new = check_choice("random", random, ("none", "new")) == "new"
-        record = self._record.forecasting if is_new else self._record
-        return importance.partial_dependence(record, as_frame(data), columns, grid)
+        request = self._request(check_choice("random", random, ("none", "new")), "mean")
+        return importance.partial_dependence(self._record, as_frame(data), columns, grid, request)
 
     # Plots, which need the extra "plot"
 
@@ -734,7 +805,9 @@ class Results:
                 "This model has no tree() variables to rank. For linear terms, pass held-out data: "
                 "plot_importances(data=...)."
             )
-        return draw_importances(importances, ax)
+        return draw_importances(
+            importances, ax, "deviance" if self._record.family else "squared error"
+        )
 
     @strict_keywords
     def plot_partial_dependence(
@@ -783,6 +856,44 @@ class Results:
             raise OptionError("There is no value to draw: the grid, or the column, is empty.")
         return draw_dependence(means, label_columns(self._record.encoder), ax)
 
+    @strict_keywords
+    def plot_calibration(
+        self, data: Any = None, *, n_bins: int = 10, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the mean response against the mean prediction, in bins of the predictions.
+
+        Parameters
+        ----------
+        data : frame, optional
+            Held-out rows, with the response. By default the training rows are used, which flatter.
+        n_bins : int
+            The number of bins, which hold about equally many rows.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_calibration()
+        """
+        record, request = self._record, self._request("all", "mean")
+        if data is None:
+            design = self._used_rows("plot_calibration()")
+        else:
+            design = prediction.encode_with_weights(
+                record, data, None, request.names, ask=False, response=True
+            )
+        if not len(design.rows):
+            raise DataError("A calibration plot needs at least one complete row.")
+        predicted, name = prediction.predict(record, design, request), response_label(record)
+        note = "The bars are 95% intervals that take the rows as independent."
+        note += " These are the training rows, which flatter the fit." * (data is None)
+        bins = check_count("n_bins", n_bins)
+        return draw_calibration(predicted, design.response, design.weights, bins, name, note, ax)
+
     def _blups(self, factor: str | None, effect: str | None) -> tuple[str, pd.Series]:
         tables = self.random_effects
         if not tables:
@@ -796,6 +907,8 @@ class Results:
 
     def _weighted_residuals(self, purpose: str) -> tuple[Floats, str]:
         weights = self._training(purpose).design.weights
+        if self._record.family:
+            return self.quantile_residuals().to_numpy(), "Quantile residual"
         label = "Residual × √weight" if self._record.encoder.weighted else "Residual"
         return self.resid.to_numpy() * np.sqrt(weights), label
 
@@ -857,6 +970,11 @@ class Results:
                 self._record.encoder, options.get("target", "new") if target is None else target
             ),
         )
+        if self._record.family and chosen.name != "aic":
+            raise OptionError(
+                f"criterion={chosen.name!r} rests on squared error, so a {self.family} response "
+                "has only 'aic'. cross_validate() gives the held-out deviance."
+            )
         if folds is not None:
             if not chosen.leaves_one_out:
                 raise OptionError(f"folds goes with criterion 'cvc' or 'cv'; got {criterion!r}.")
@@ -867,7 +985,7 @@ class Results:
             warn(
                 "On data this large the correction is a Monte Carlo estimate.", ApproximationWarning
             )
-        return Evaluation(chosen, fit).value()
+        return training.criterion(chosen, fit, training.outcome.rows)
 
     def update(self, formula: str | None = None, data: Any = None, **options: Any) -> "Results":
         """Fit again with something changed.
@@ -892,10 +1010,16 @@ class Results:
         >>> len(stump.leaves)
         2
         """
-        reml = options.pop("reml", self._record.reml)
+        same_family = "family" not in options
+        reml = options.pop("reml", self._record.reml if same_family else None)
+        n_quad = options.pop("n_quad", self._record.details.get("n_quad", 1) if same_family else 1)
         if self._record.options.get("random_state") is None and "seed" in self._record.details:
             options.setdefault("random_state", self._record.details["seed"])
-        return self._training("update()").model._updated(formula, data, options).fit(reml=reml)
+        return (
+            self._training("update()")
+            .model._updated(formula, data, options)
+            .fit(reml=reml, n_quad=n_quad)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `mixedtrees.load` opens.

@@ -8,6 +8,7 @@ import pandas as pd
 from mixedtrees.checks.identifiability import term_label
 from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.fitted import KINDS, Record, Statistics
+from mixedtrees.formula.labels import as_text
 from mixedtrees.report.document import (
     Branch,
     Document,
@@ -34,13 +35,13 @@ _PRUNING = {
     "predict": "pruned for prediction",
     None: "not pruned",
 }
+_RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
 LEVELS_SHOWN = 8
 _VARIABLES_SHOWN = 10
 # Longer rules get a table of their own, where they have the whole width.
 _LONGEST_RULE_BESIDE_FIGURES = 72
 
 ESTIMATED_TRACES = "The criterion's traces are Monte Carlo estimates, since the blocks are large."
-LEAF_BASELINE = "A leaf's estimate is its mean where all linear terms are zero."
 
 
 def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float]) -> Document:
@@ -51,20 +52,26 @@ def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float
     n_leaves = 0 if predictor.ensemble else predictor.n_leaves
     interval = f"{100 * (1 - alpha):g}% lower", "upper"
     sections: list[Table | Outline] = []
+    leaves = coefficients.leaf_means(alpha) if record.family and n_leaves else table.iloc[:n_leaves]
     if n_leaves > 1:
-        sections.append(_outline(record, table.iloc[:n_leaves], second))
+        sections.append(_outline(record, leaves, second))
     if n_leaves:
-        sections += _leaves(record, table.iloc[:n_leaves], interval)
+        sections += _leaves(record, leaves, interval)
     if predictor.ensemble:
         sections += _importances(record)
     if len(table) > n_leaves + bool(predictor.ensemble):
         title = "Linear terms" if predictor.tree else "Fixed effects"
-        sections.append(_coefficients(title, table.iloc[predictor.n_leaves :], interval))
+        linear = table.iloc[predictor.n_leaves :]
+        sections.append(_coefficients(title, linear, interval, bool(record.family)))
+        if record.family and record.family.link in _RATIOS:
+            ratios = _ratios(_RATIOS[record.family.link], linear, interval)
+            sections += [ratios] if ratios.rows else []
     if second is not None:
         # Beside an ensemble the intercept means nothing by itself.
         shown = second.iloc[1:] if predictor.ensemble else second
         sections += [_forecast(record, shown, interval)] if len(shown) else []
-    sections.append(_variances(record))
+    if record.encoder.terms or not record.family:
+        sections.append(_variances(record))
     facts = (*_data_facts(record), *_model_facts(record), *_fit_facts(record, figures))
     notes = summary_notes(record, coefficients.statistics)
     return Document(record.title, facts, tuple(sections), notes)
@@ -73,6 +80,10 @@ def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float
 def _data_facts(record: Record) -> Iterator[tuple[str, str]]:
     encoder = record.encoder
     yield "Formula", " ".join(encoder.formula.split())
+    if family := record.family:
+        size = f", theta {significant(family.size)}" if family.has_size else ""
+        of = f"; {response_label(record)}" if encoder.form == "binary" else ""
+        yield "Family", f"{family.name.replace('_', ' ')}, {family.link} link{size}{of}"
     dropped = f" ({encoder.n_dropped:,} dropped)" if encoder.n_dropped else ""
     weighted = f", weighted by {encoder.weights_name or 'an array'}" if encoder.weighted else ""
     yield "Rows", f"{record.n_rows:,}{dropped}{weighted}"
@@ -96,13 +107,20 @@ def _model_facts(record: Record) -> Iterator[tuple[str, str]]:
         yield "Criterion", f"{CRITERION_NAMES[options['criterion']]}, for {target}"
     if (error := record.details.get("held_out_error")) is not None:
         label = KINDS[record.kind].held_out
-        yield label, f"MSE {significant(error)}, for {record.details['held_out_target']}"
+        yield (
+            label,
+            f"{'mean deviance' if record.family else 'MSE'} {significant(error)}, for "
+            f"{record.details['held_out_target']}",
+        )
     if "seed" in record.details:
         yield "Random state", str(record.details["seed"])
 
 
 def _fit_facts(record: Record, figures: dict[str, float]) -> Iterator[tuple[str, str]]:
     method = "REML" if record.reml else "ML"
+    if record.family and record.encoder.terms:
+        nodes = record.details.get("n_quad", 1)
+        method += " (Laplace)" if nodes == 1 else f" ({nodes}-point adaptive quadrature)"
     if record.options.get("variance") == "moments":
         method = f"closed-form variances, {method}"
     criteria = f", AIC {figures['aic']:.1f}, BIC {figures['bic']:.1f}"
@@ -115,7 +133,7 @@ def _fit_facts(record: Record, figures: dict[str, float]) -> Iterator[tuple[str,
         explained += (
             f" marginal, {figures['conditional']:.3f} conditional; ICC {figures['icc']:.3f}"
         )
-    yield "R-squared", explained
+    yield "R-squared", explained + ", on the latent scale" * bool(record.family)
 
 
 def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -> Outline:
@@ -138,6 +156,41 @@ def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -
     return Outline("Tree", tuple(branches))
 
 
+def _leaf_heading(record: Record) -> str:
+    if not record.family:
+        return "Estimate"
+    return (
+        "Probability" if record.family.is_binomial else "Rate" if record.encoder.offsets else "Mean"
+    )
+
+
+def response_label(record: Record) -> str:
+    """What the predictions are of."""
+    response, name = record.encoder.response, record.encoder.response_name
+    if not (record.family and record.family.is_binomial):
+        return name
+    if record.encoder.form != "binary":
+        return "probability of success"
+    success = 1 if response.levels is None else as_text(response.levels[1])
+    return f"probability that {name} is {success}"
+
+
+def baseline_notes(record: Record) -> Iterator[str]:
+    """Where a leaf's figure holds."""
+    encoder = record.encoder
+    if not record.family:
+        if encoder.linear_names:
+            yield "A leaf's estimate is its mean where all linear terms are zero."
+        return
+    where = [
+        *["for a typical group, whose random effects are zero"] * bool(encoder.terms),
+        *["at the average of the linear terms"] * bool(encoder.linear_names),
+        *["where the offset is zero"] * bool(encoder.offsets),
+    ]
+    if where:
+        yield f"A leaf's {_leaf_heading(record).lower()} is that {', '.join(where)}."
+
+
 def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> list[Table]:
     assert record.predictor.tree is not None
     factors = list(dict.fromkeys(info.factor for info in record.encoder.terms if info.factor))
@@ -154,7 +207,7 @@ def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> l
     header = (
         "Rows",
         *[f"Groups of {factors[0]}" if factors[1:] else "Groups"] * grouped,
-        "Estimate",
+        _leaf_heading(record),
         "SE",
         *interval,
     )
@@ -180,14 +233,22 @@ def _forecast(record: Record, table: pd.DataFrame, interval: tuple[str, str]) ->
     return Table(f"{forecast_label(record)} values", header, tuple(rows), "lrrrr")
 
 
-def _coefficients(title: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+def _ratios(name: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+    ratios = np.exp(table[["estimate", "ci_lower", "ci_upper"]].clip(upper=700)).drop(
+        "Intercept", errors="ignore"
+    )
+    rows = tuple((str(term), *map(significant, row)) for term, row in ratios.iterrows())
+    return Table(f"{name}s", ("Term", name, *interval), rows, "lrrr")
+
+
+def _coefficients(title: str, table: pd.DataFrame, interval: tuple[str, str], by_z: bool) -> Table:
     rows = []
     for name, row in table.iterrows():
         values = to_precision(row[["estimate", "se", "ci_lower", "ci_upper"]], row["se"])
         t = f"{row['t']:.2f}" if abs(row["t"]) < 1e5 else f"{row['t']:.1e}"
         test = f"{row['df']:.1f}", t, p_value(row["pvalue"])
-        rows.append((str(name), *values[:2], *test, *values[2:]))
-    header = ("Term", "Estimate", "SE", "df", "t", "p", *interval)
+        rows.append((str(name), *values[:2], *test[by_z:], *values[2:]))
+    header = ("Term", "Estimate", "SE", *(["z"] if by_z else ["df", "t"]), "p", *interval)
     return Table(title, header, tuple(rows), "l".ljust(len(header), "r"))
 
 
@@ -343,7 +404,9 @@ def _inference(record: Record) -> Iterator[str]:
         )
         if record.forecast and record.details.get("tempered"):
             yield "The intervals for new groups are widened to allow roughly for that search."
-    if predictor.tree and linear:
-        yield LEAF_BASELINE
-    if len(predictor.coefficients) and record.encoder.terms:
+    if predictor.tree:
+        yield from baseline_notes(record)
+    if record.family:
+        yield "Intervals and tests are Wald's, which are approximate when groups or events are few."
+    elif len(predictor.coefficients) and record.encoder.terms:
         yield "Intervals and tests use Satterthwaite's approximate degrees of freedom."

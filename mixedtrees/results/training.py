@@ -7,17 +7,19 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from mixedtrees._tuning import REFIT_TOLERANCE
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.checks.slopes import missing_slope_notes
 from mixedtrees.fitted import Forecast, Predictor
 from mixedtrees.formula import Design, Encoder
-from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.fitting import fit_mixed, generalized_covariance
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Likelihood
+from mixedtrees.mixed.modes import find_mode
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.mixed.satterthwaite import Satterthwaite
 from mixedtrees.mixed.tempering import WorkingEstimate
-from mixedtrees.trees.criteria import Evaluation
+from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.growth import Path
 
 
@@ -85,7 +87,14 @@ class Training:
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:
-        return Satterthwaite.of(self.likelihood(self.reml), self.outcome.fit.estimate)
+        fit = self.outcome.fit
+        if not self.problem.family:
+            return Satterthwaite.of(self.likelihood(self.reml), fit.estimate)
+        # An ensemble's variances are not those that maximise this likelihood.
+        if self.outcome.predictor.ensemble:
+            return Satterthwaite.known(fit.whitener @ fit.whitener.T, len(fit.estimate.params))
+        covariance = generalized_covariance(self.fitted_problem, fit)
+        return Satterthwaite.known(covariance, len(fit.estimate.params))
 
     @cached_property
     def forecast_satterthwaite(self) -> Satterthwaite:
@@ -99,6 +108,31 @@ class Training:
             missing_slope_notes(self.encoder, design, self.fitted_problem, self.outcome.fit)
         )
 
+    @property
+    def _growing_rows(self) -> Ints | None:
+        rows = self.outcome.rows
+        return None if rows is None else np.setdiff1d(np.arange(self.problem.n_rows), rows)
+
+    def criterion(self, criterion: Criterion, fit: Projection, rows: Ints | None) -> float:
+        """Its value for a fit to some rows, or with None to all."""
+        evaluation, mode = Evaluation(criterion, fit), fit.estimate.mode
+        if mode is None:
+            return evaluation.value()
+        design, structure = (
+            self.design if rows is None else self.design.take(rows),
+            fit.covariance.structure,
+        )
+        loss, used = fit.estimate.deviance, float(fit.columns.width)
+        if criterion.shared:
+            # The shared terms count as known at their modes, at the price of their leverage.
+            known = fit.covariance.multiply_terms(mode.derivatives.score[:, None], criterion.shared)
+            new = structure.only(structure.names - criterion.shared).reweighted(design.weights)
+            eta, params = mode.fixed + known[:, 0], fit.estimate.params
+            loss = find_mode(new, params, mode.family, design.response, eta).deviance
+            used = float(evaluation.leverage.sum())
+        constant = mode.family.constant(design.response, design.trials, design.weights)
+        return (loss - 2 * constant + 2 * used) / len(design.rows)
+
     @cached_property
     def criterion_path(self) -> Floats:
         path = self.outcome.path
@@ -107,14 +141,18 @@ class Training:
         problem, values = path.problem, []
         for count in range(len(path.steps) + 1):
             columns, after = path.columns(count), path.variances(count)
-            if path.rules.tempered:
+            if problem.family:
+                fit = fit_mixed(
+                    problem, columns, reml=False, at=after.params, tolerance=REFIT_TOLERANCE
+                )
+            elif path.rules.tempered:
                 # A tempered search has no need of the mixed model's variances on its way.
                 fit = fit_mixed(
                     problem, columns, reml=self.reml, start=after.params, moments=path.rules.moments
                 )
             else:
                 fit = fit_mixed(problem, columns, reml=self.reml, at=after)
-            values.append(Evaluation(path.rules.criterion, fit).value())
+            values.append(self.criterion(path.rules.criterion, fit, self._growing_rows))
         return np.array(values)
 
     @cached_property
@@ -122,5 +160,8 @@ class Training:
         fit, response = self.outcome.fit, self.fitted_problem.response
         structure, scale = fit.covariance.structure, fit.estimate.scale
         random = fit.covariance.term_variances(structure.names).mean()
+        if mode := fit.estimate.mode:
+            fixed = mode.fixed - self.fitted_problem.with_offset(np.zeros(len(response)))
+            return np.array([np.var(fixed), random, mode.family.latent_variance(response.mean())])
         noise = np.mean(1 / structure.weights)
         return np.array([np.var(response - fit.marginal_residual), scale * random, scale * noise])

@@ -18,10 +18,11 @@ from mixedtrees.results.rules import branch_text, cut_text, leaf_rules, splits_o
 from mixedtrees.results.summary import (
     CRITERION_NAMES,
     ESTIMATED_TRACES,
-    LEAF_BASELINE,
     LEVELS_SHOWN,
+    baseline_notes,
     forecast_label,
     forecast_notes,
+    response_label,
 )
 from mixedtrees.trees.growth import Step
 from mixedtrees.trees.tree import Tree
@@ -55,6 +56,10 @@ class TreeResults(Results):
         the value that a new group gets, which is the same unless the tree is tempered or shrunk.
         Under ``prune="predict"`` with ``target="same"`` they hold the shrunk value, which every
         row gets.
+
+        For a binomial or count response all these are on the scale of the link. ``mean``,
+        ``mean_se``, ``mean_lower`` and ``mean_upper`` are on that of the response: the leaf's mean
+        where the linear terms have their training averages, and random effects and offset are zero.
         """
         record, count = self._record, self._tree.n_leaves
         table = self._coefficients.table().iloc[:count]
@@ -68,6 +73,13 @@ class TreeResults(Results):
             "new_group_se": new["se"].to_numpy(),
             "new_group_lower": new["ci_lower"].to_numpy(),
             "new_group_upper": new["ci_upper"].to_numpy(),
+            **dict(
+                zip(
+                    ("mean", "mean_se", "mean_lower", "mean_upper"),
+                    self._coefficients.leaf_means().to_numpy().T,
+                    strict=True,
+                )
+            ),
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(count, name="leaf"))
 
@@ -236,7 +248,8 @@ class TreeResults(Results):
                 parents.append(position[parent])
                 rules.append(branch_text(splits[parent], left, features, LEVELS_SHOWN))
         table = self._coefficients.table(alpha).iloc[: tree.n_leaves]
-        leaves, response = table.assign(n=record.leaf_counts[:, 0]), record.encoder.response_name
+        table = self._coefficients.leaf_means(alpha) if record.family else table
+        leaves, response = table.assign(n=record.leaf_counts[:, 0]), response_label(record)
         drawing = TreeDrawing(parents, rules, leaves, str(response), 1 - alpha, _tree_note(record))
         if record.forecast:
             second = self._coefficients.forecast.table(alpha).iloc[: tree.n_leaves]
@@ -280,8 +293,7 @@ def _tree_note(record: Record) -> str:
         sentences.append(
             "Honest fit: one half of the data grew the tree; these figures are of the other."
         )
-    if record.encoder.linear_names:
-        sentences.append(LEAF_BASELINE)
+    sentences += baseline_notes(record)
     return " ".join(sentences)
 
 

@@ -22,6 +22,7 @@ from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_LINEAR_COLUMNS, MAX
 from mixedtrees.formula.matrices import Alias, Column, Part
 from mixedtrees.formula.r_functions import STATISTICS
 from mixedtrees.formula.random_terms import Grouping, TermInfo
+from mixedtrees.formula.response import Form
 from mixedtrees.formula.safety import is_safe
 from mixedtrees.formula.scanner import parse_code
 from mixedtrees.formula.transforms import SCALINGS, TRANSFORMS
@@ -71,6 +72,7 @@ def write_state(encoder: Encoder) -> dict[str, Any]:
             for grouping in groupings
         ],
         "response": variables[encoder.response],
+        "form": encoder.form,
         "offsets": [variables[offset] for offset in encoder.offsets],
         "linear": [_write_column(column, variables) for column in encoder.linear],
         "aliases": [
@@ -223,8 +225,14 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
         )
         for each in _list(state["features"])
     )
-    numeric = all(each.levels is None and not each.suffixes for each in (response, *offsets))
-    require(numeric, "the response and offsets must be single columns of numbers")
+    numeric = all(each.levels is None and not each.suffixes for each in offsets)
+    require(numeric, "the offsets must be single columns of numbers")
+    form: Any = state["form"] if state["version"] > 1 else "number"
+    is_labels = form == "binary" and response.levels is not None and len(response.levels) == 2
+    suits = (response.levels is None or is_labels) and len(response.suffixes) == 2 * (
+        form == "pairs"
+    )
+    require(form in get_args(Form) and suits, "the response does not suit its form")
     require(not any(each.variable.suffixes for each in features), "a tree variable is a matrix")
     require(len(state["linear"]) <= MAX_LINEAR_COLUMNS + 1, "too many linear columns")
     aliases = tuple(
@@ -250,6 +258,7 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
         notes=tuple(of_type(note, str) for note in _list(state["notes"])),
         n_dropped=of_type(state["n_dropped"], int),
         aliases=aliases,
+        form=form,
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from mixedtrees.covariance.columns import LinearBasis
 from mixedtrees.errors import ModelFileError
 from mixedtrees.fitted import KINDS, Forecast, Predictor, Record, SavedStatistics, Statistics
 from mixedtrees.formula import Encoder, FeatureInfo
+from mixedtrees.mixed.families import LINKS, Family
 from mixedtrees.mixed.satterthwaite import Satterthwaite
 from mixedtrees.storage.file import Contents, count, require, typed
 from mixedtrees.storage.formula import write_state
@@ -49,6 +50,7 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
             "notes": list(record.notes),
             "slope_notes": list(statistics.slope_notes),
             "forecast": sorted(record.forecast.terms) if record.forecast else None,
+            "family": as_json(asdict(record.family)) if record.family else None,
             "formula": write_state(record.encoder),
         }
     )
@@ -104,6 +106,7 @@ def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStat
     n_rows = count(fields, "n_rows", least=1)
     record = Record(
         kind=kind,
+        family=_read_family(contents, encoder),
         encoder=encoder,
         basis=LinearBasis(
             contents.floats("linear/centre", (n_linear,)),
@@ -129,6 +132,26 @@ def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStat
     if contents.version == 1:
         record = _with_facts_of_version_1(record)
     return record, _read_statistics(contents, record)
+
+
+def _read_family(contents: Contents, encoder: Encoder) -> Family | None:
+    family = None
+    if contents.version != 1 and contents.fields.get("family", ()) is not None:
+        saved = typed(contents.fields, "family", dict)
+        name, link = typed(saved, "name", str), typed(saved, "link", str)
+        require(link in LINKS.get(name, ()), "its family or link is unknown")
+        size = typed(saved, "size", float) if name == "negative_binomial" else math.inf
+        require(size > 0, "its negative binomial size is not positive")
+        family = Family(name, link, size)
+    forms = (
+        ("number",)
+        if not family
+        else ("binary", "pairs", "proportion")
+        if family.is_binomial
+        else ("count",)
+    )
+    require(encoder.form in forms, "its response does not suit its family")
+    return family
 
 
 def _sentences(fields: dict[str, Any], name: str) -> tuple[str, ...]:
@@ -224,6 +247,7 @@ def read_details(fields: dict[str, Any]) -> dict[str, Any]:
         typed(details, "seed", int)
     for name, kind in {
         "tempered": bool,
+        "n_quad": int,
         "traces_estimated": bool,
         "shrinkage": float,
         "tempered_share": float,

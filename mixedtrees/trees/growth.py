@@ -165,7 +165,7 @@ class Path:
             column, before = column_of[step.node], self.coefficients[made - 1]
             column_of += [column, made]
             change = self.coefficients[made] - np.insert(before, made, before[column])
-            trust = step.gain / (step.gain + shrinkage * step.charge)
+            trust = step.gain / (step.gain + shrinkage * step.charge) if shrinkage else 1.0
             values = np.insert(values, made, values[column]) + trust * change
         tree = self.tree(n_steps)
         leaves = [column_of[node] for node, _ in tree.walk() if tree.is_leaf(node)]
@@ -196,7 +196,7 @@ class Grower:
         self._problem, self._rules, self._rng = problem, rules, rng
         self._on_evaluation = on_evaluation
         self._tolerance = REFIT_TOLERANCE if problem.n_rows <= EXACT_ROWS else LARGE_REFIT_TOLERANCE
-        self.fit = self._fit(Columns.with_intercept(problem.linear), start)
+        self.fit = self._fit(Columns.with_intercept(problem.linear), start, None)
         self.variances = self.fit.estimate
         self._quorum = None
         if rules.tempered:
@@ -209,7 +209,9 @@ class Grower:
     def __iter__(self) -> Iterator[Step]:
         rules = self._rules
         refit = self._refit if rules.refit_candidates else None
-        bounds = None if refit else bounds_for(Evaluation(rules.searched_by, self.fit))
+        # The bounds hold only while the rows keep their weights.
+        bounded = not (refit or self._problem.family)
+        bounds = bounds_for(Evaluation(rules.searched_by, self.fit)) if bounded else None
         while self._has_room():
             evaluation = Evaluation(rules.searched_by, self.fit)
             truth = self.variances if rules.tempered else None
@@ -235,6 +237,10 @@ class Grower:
 
     def _opened(self, leaves: list[Leaf]) -> list[Leaf]:
         leaves = [replace(leaf, quorum=self._quorum) for leaf in leaves]
+        if mode := self.fit.estimate.mode:
+            own, weights = mode.derivatives, self._problem.structure.weights
+            evidence = (own.information + own.score**2 / weights) / 2
+            leaves = [replace(leaf, evidence=evidence[leaf.rows]) for leaf in leaves]
         return self._rules.opened(leaves, self._rng)
 
     def _has_room(self) -> bool:
@@ -248,11 +254,14 @@ class Grower:
         leaf, parted, before = cut.leaf, self.fit, self.variances
         labels, n_leaves = parted.columns.leaf.copy(), parted.columns.n_leaves
         split, children = self._rules.part(cut, labels, n_leaves)
-        self._open = [other for other in self._open if other is not leaf] + self._opened(children)
         self._adopt(parted.columns.with_leaves(labels, n_leaves + 1))
+        self._open = [other for other in self._open if other is not leaf] + self._opened(children)
         gain, after = cut.gain, self.variances
         if self._rules.tempered:
             gain = _tempered_gain(parted, children[1].rows, before, after)
+        elif after.mode:
+            # The likelihood ratio is far nearer to chi-squared than the score that chose the cut.
+            gain = max(before.deviance - after.deviance, 0.0)
         where = leaf.node, leaf.depth, len(leaf.rows)
         return Step(*where, split, gain, cut.charge, after.params, after.scale)
 
@@ -276,9 +285,9 @@ class Grower:
             self._on_evaluation()
 
     def _refit(self, columns: Columns) -> Projection:
-        return self._fit(columns, self.variances.params)
+        return self._fit(columns, self.variances.params, self.variances)
 
-    def _fit(self, columns: Columns, start: Floats | None) -> Projection:
+    def _fit(self, columns: Columns, start: Floats | None, near: Estimate | None) -> Projection:
         return fit_mixed(
             self._problem,
             columns,
@@ -286,6 +295,7 @@ class Grower:
             start=start,
             tolerance=self._tolerance,
             moments=self._rules.moments,
+            near=near,
             on_evaluation=self._on_evaluation,
         )
 

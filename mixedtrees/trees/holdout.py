@@ -75,20 +75,21 @@ def parted(problem: Problem, held: Bools, beside_intercept: bool = True) -> tupl
     return training.with_linear(kept), test.with_linear(kept)
 
 
-def held_out_errors(
-    covariance: Covariance,
-    residual: Floats,
-    test: Structure,
-    test_residual: Floats,
-    shared: frozenset[str],
+def held_out_means(
+    covariance: Covariance, residual: Floats, test: Problem, fixed: Floats, shared: frozenset[str]
 ) -> Floats:
-    """What the BLUPs of the `shared` terms leave of the fixed part's residuals on test rows.
+    """Predictions for test rows with this `fixed` part, which know only the `shared` terms.
 
     `covariance` and `residual` are those of the training rows.
     """
-    if not shared:
-        return test_residual
-    return test_residual - predict_terms(covariance, covariance.solve(residual), test, shared)
+    if shared:
+        fixed = fixed + predict_terms(
+            covariance, covariance.solve(residual), test.structure, shared
+        )
+    if not test.family:
+        return fixed
+    unknown = test.structure.at(covariance.params).term_variances(test.structure.names - shared)
+    return test.family.average(test.with_offset(fixed), unknown)
 
 
 def _regions(points: np.ndarray, count: int) -> Ints:

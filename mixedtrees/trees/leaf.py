@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from mixedtrees._jit import compiled
-from mixedtrees._tuning import TIE
+from mixedtrees._tuning import LEAST_EVIDENCE, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.mixed.problem import Features
 
@@ -59,6 +59,8 @@ class Leaf:
     drawn : ndarray of bool, shape (m,), or None
         The variables that this leaf may split on, if not all.
     quorum : Quorum or None
+    evidence : ndarray, shape (rows,), or None
+        What each of the leaf's rows adds to a side, which needs `LEAST_EVIDENCE`.
     """
 
     node: int
@@ -69,6 +71,7 @@ class Leaf:
     ranked: Sequences | None
     drawn: Bools | None = None
     quorum: Quorum | None = None
+    evidence: Floats | None = None
 
     @classmethod
     def root(cls, features: Features) -> Self:
@@ -127,10 +130,13 @@ class Leaf:
         return [self._allowed(sequences) for sequences in batches]
 
     def _allowed(self, sequences: Sequences) -> Sequences:
-        if self.quorum is None:
+        if self.quorum is None and self.evidence is None:
             return sequences
         breaks = sequences.breaks.copy()
-        _forbid_few_groups(sequences.order, self.rows, *self.quorum, breaks)
+        if self.quorum is not None:
+            _forbid_few_groups(sequences.order, self.rows, *self.quorum, breaks)
+        if self.evidence is not None:
+            _forbid_little_evidence(sequences.order, self.evidence, breaks)
         return sequences._replace(breaks=breaks)
 
     @cached_property
@@ -193,6 +199,20 @@ def _forbid_few_groups(order: Ints, rows: Ints, codes: Ints, least: int, breaks:
                     first += 1
                 count += first == count
                 if count == least:
+                    break
+                breaks[s, position - from_right] = False
+
+
+@compiled
+def _forbid_little_evidence(order: Ints, evidence: Floats, breaks: Bools) -> None:
+    n = len(evidence)
+    for s in range(len(order)):
+        for from_right in range(2):
+            total = 0.0
+            for step in range(n - 1):
+                position = n - 1 - step if from_right else step
+                total += evidence[order[s, position]]
+                if total >= LEAST_EVIDENCE:
                     break
                 breaks[s, position - from_right] = False
 

@@ -11,9 +11,10 @@ from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.errors import DataError
 from mixedtrees.mixed import tempering
+from mixedtrees.mixed.fitting import conditioned
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.trees.growth import Grower, Path, Rules, Step, tree_of
-from mixedtrees.trees.holdout import assign_folds, held_out_errors, parted
+from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
 from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.tree import Tree
 
@@ -108,19 +109,17 @@ class _Fold:
     test: Problem
 
     def error(self, n_steps: int, shrinkage: float = 0.0) -> float:
-        """The held-out weighted sum of squares."""
+        """The held-out weighted sum of squares, or deviance."""
         path, n_steps = self.path, min(n_steps, len(self.path.steps))
         tree, values = path.tree(n_steps), path.values(n_steps, shrinkage)
 
-        def residual(rows: Problem) -> Floats:
-            fixed = values[tree.apply(rows.features)] + rows.linear @ values[tree.n_leaves :]
-            return rows.response - fixed
+        def fixed(rows: Problem) -> Floats:
+            return values[tree.apply(rows.features)] + rows.linear @ values[tree.n_leaves :]
 
         training, test, shared = path.problem, self.test, path.rules.criterion.shared
-        covariance = training.structure.at(path.variances(n_steps).params)
-        errors = held_out_errors(
-            covariance, residual(training), test.structure, residual(test), shared
-        )
+        variances = replace(path.root, params=path.variances(n_steps).params)
+        known = conditioned(training, fixed(training), variances)
+        errors = test.errors(held_out_means(*known, test, fixed(test), shared))
         return float(test.structure.weights @ errors**2)
 
 

@@ -1,0 +1,71 @@
+"""What can go wrong with a binary or count response: pure leaves, separation, overdispersion."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from mixedtrees._tuning import COEFFICIENT_PRECISION, LEVEL, OVERDISPERSED, SEPARATED
+from mixedtrees._typing import Floats
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.laplace import LARGEST_SIZE, pure_leaves
+from mixedtrees.mixed.problem import Problem
+
+_NAMES_LISTED = 6
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _NAMES_LISTED
+    return ", ".join(names[:_NAMES_LISTED]) + f" and {more} more" * (more > 0)
+
+
+def separation_note(fit: Projection, to_user: Floats, names: Sequence[str]) -> str | None:
+    """`to_user` takes the fit's coefficients to those that have the `names`."""
+    variances, axes = np.linalg.eigh(fit.whitener @ fit.whitener.T)
+    loose = axes[:, variances * COEFFICIENT_PRECISION > SEPARATED]
+    if not loose.size:
+        return None
+    moved = np.linalg.norm(to_user @ loose, axis=1) / np.linalg.norm(to_user, axis=1)
+    involved = [name for name, share in zip(names, moved, strict=True) if share > 0.2 * moved.max()]
+    return (
+        f"Separation: some outcomes are predicted perfectly through {_listed(involved)}, so the "
+        "likelihood has no maximum there. A very weak prior keeps those estimates finite, but "
+        "their size, standard errors and tests mean nothing. Pool rare levels, or compare fits by "
+        "anova()."
+    )
+
+
+def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
+    mode = fit.estimate.mode
+    assert mode is not None
+    family = mode.family
+    if pure := [f"leaf {number}" for number in np.flatnonzero(pure_leaves(problem, fit.columns))]:
+        what = "one outcome only" if family.is_binomial else "only zero counts"
+        yield (
+            f"Pure leaves, with {what}, have no finite estimate: {_listed(pure)}. Each is "
+            "estimated as if it had half a contrary event more, so its estimate and interval are "
+            "approximate."
+        )
+    if family.has_size:
+        if family.size > LARGEST_SIZE / 100:
+            yield "Boundary fit: the counts are not overdispersed, so family='poisson' does as well."
+        return
+    y, weights = problem.response, problem.structure.weights
+    if family.is_binomial and np.isin(y, (0, 1)).all():
+        return
+    variance = family.variance(mean := family.mean(mode.fixed + mode.random)).clip(1e-10)
+    pearson = weights @ ((y - mean) ** 2 / variance)
+    degrees = (
+        np.sum(fit.covariance.factor.diagonal / mode.derivatives.information) - fit.columns.width
+    )
+    # Small expected counts make the statistic vary more than a chi-squared one.
+    spread = np.sqrt(np.sum(2 + 1 / (weights * variance).clip(0.01)))
+    if degrees >= 1 and pearson > max(
+        OVERDISPERSED * degrees, degrees - special.ndtri(LEVEL / 5) * spread
+    ):
+        remedy = "" if family.is_binomial else "Use family='negative_binomial'. "
+        yield (
+            f"The counts are overdispersed: they vary {pearson / degrees:.2f} times as much as a "
+            f"{family.name.replace('p', 'P')} response would, so standard errors are too small and "
+            f"a tree splits too readily. {remedy}A random effect for each row also allows for it."
+        )

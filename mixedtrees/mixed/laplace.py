@@ -1,0 +1,355 @@
+"""Maximum likelihood for a generalized mixed model, by Laplace's approximation or quadrature.
+
+At any point, a weighted linear mixed model has the same gradient as Laplace's deviance, in the
+variances and the coefficients alike, if its response is shifted to allow for the weights' own
+movement. Each step goes to that model's optimum, which costs no further search for the modes.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from mixedtrees._tuning import COEFFICIENT_PRECISION, FINAL_TOLERANCE, PURE_LEAF_EVENTS
+from mixedtrees._typing import Bools, Floats
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.mixed.families import Family
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Estimate, Likelihood
+from mixedtrees.mixed.modes import Mode, find_mode, quadrature_deviance, weighted_derivatives
+from mixedtrees.mixed.optimise import DIFFERENCE_STEP, derivatives, minimise
+from mixedtrees.mixed.problem import Problem
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 12
+# How many earlier steps Anderson's extrapolation looks back on.
+_MEMORY = 4
+# The linear model is trusted this far, on the scale of the link.
+_LONGEST_STEP = 4.0
+# Deviances closer than this differ by the error in their modes.
+_NOISE = 1e-7
+# At a size this large, a negative binomial is a Poisson.
+LARGEST_SIZE = 1e8
+
+
+def pure_leaves(problem: Problem, columns: Columns) -> Bools:
+    """The leaves that have no events, or nothing else."""
+    assert problem.family is not None
+    if not columns.n_leaves:
+        return np.zeros(0, dtype=bool)
+    none = columns.leaf_totals(problem.response) == 0
+    return none | (problem.family.is_binomial & (columns.leaf_totals(1 - problem.response) == 0))
+
+
+def _with_half_events(problem: Problem, columns: Columns) -> Floats:
+    """A pure leaf has no finite estimate, so it gets Firth's: as if half an event were added."""
+    y, pure = problem.response, pure_leaves(problem, columns)
+    if not pure.any():
+        return y
+    share = PURE_LEAF_EVENTS / (columns.leaf_totals(problem.structure.weights) + 1)
+    return np.abs(y - (pure * share)[columns.leaf])
+
+
+class _Point(NamedTuple):
+    """`position` holds the free variance parameters, any 1/√size, and the coefficients."""
+
+    position: Floats
+    mode: Mode
+    objective: float
+
+
+class _Step(NamedTuple):
+    change: Floats
+    promised: float
+
+
+class _LinearModel:
+    """The weighted linear model whose deviance has the gradient of Laplace's at `mode`."""
+
+    def __init__(self, mode: Mode, columns: Columns, away: Floats) -> None:
+        """`away` is how far the coefficients are from the centre of their prior."""
+        own, self._width, self._away = mode.derivatives, columns.width, away
+        shift = mode.pull / (2 * own.curvature)
+        self.residual = mode.random + own.score / own.curvature - shift
+        solver = mode.curved.structure.solver
+        self._products = solver.cross_products(columns.beside(self.residual).beside(shift))
+        self._logdet = None
+        if mode.covariance is not mode.curved:
+            solver = mode.covariance.structure.solver
+            self._logdet = solver.cross_products(Columns.of(shift[:, None]))
+
+    def solve(self, params: Floats, moves: bool = True) -> tuple[float, Floats]:
+        """The least deviance at `params`, up to a constant, and the change of the coefficients."""
+        p = self._width
+        logdet, gram = self._products(params)
+        logdet = self._logdet(params)[0] if self._logdet else logdet
+        value = logdet + gram[p, p] - gram[p + 1, p + 1]
+        if not (p and moves):
+            return value, np.zeros(p)
+        slope = gram[:p, p] - COEFFICIENT_PRECISION * self._away
+        _, change, failed = lapack.dposv(gram[:p, :p] + COEFFICIENT_PRECISION * np.eye(p), slope)
+        if failed:
+            raise np.linalg.LinAlgError("X'WX is not positive definite")
+        return value - slope @ change, change
+
+
+@dataclass
+class Laplace:
+    """The likelihood for fixed rows and columns, and the search for its maximum.
+
+    Attributes
+    ----------
+    known : ndarray, shape (n,)
+        The offset, and any other known part of the linear predictor.
+    held : ndarray or None
+        Variance parameters that are not to be estimated.
+    held_family : Family or None
+        The family, if its size is not to be estimated.
+    """
+
+    problem: Problem
+    columns: Columns
+    known: Floats
+    held: Floats | None = None
+    held_family: Family | None = None
+    on_evaluation: Callable[[], object] | None = None
+    mode_tolerance: float = 1e-7
+
+    def __post_init__(self) -> None:
+        problem, columns = self.problem, self.columns
+        assert problem.family is not None
+        self._family, structure = self.held_family or problem.family, problem.structure
+        self._y = _with_half_events(problem, columns)
+        self._free = structure.free if self.held is None else structure.free[:0]
+        self._fits_size = self._family.has_size and not self.held_family
+        self._n_outer = len(self._free) + self._fits_size
+        weights = structure.weights
+        self._gram = columns.gram(weights)
+        mean = (weights @ self._y + 0.5) / (weights.sum() + 1)
+        level = self._family.linear(mean) - np.average(self.known, weights=weights)
+        self._centre = self._nearest(np.full(len(weights), level))
+
+    def _nearest(self, eta: Floats) -> Floats:
+        """The coefficients that come closest to a linear predictor."""
+        totals = self.columns.transpose_dot((self.problem.structure.weights * eta)[:, None])
+        return np.linalg.solve(self._gram, totals[:, 0])
+
+    def _params(self, position: Floats) -> Floats:
+        params = (
+            np.zeros(self.problem.structure.n_params) if self.held is None else self.held.copy()
+        )
+        params[self._free] = position[: len(self._free)]
+        return params
+
+    def position(self, params: Floats, family: Family, coefficients: Floats) -> Floats:
+        spread = [math.sqrt(max(1 / family.size - 1 / LARGEST_SIZE, 0.0))] * self._fits_size
+        return np.r_[params[self._free], spread, coefficients]
+
+    def at(self, position: Floats, random: Floats | None, n_quad: int = 1) -> _Point:
+        """`random` is a guess at the random part."""
+        if self.on_evaluation:
+            self.on_evaluation()
+        family, coefficients = self._family, position[self._n_outer :]
+        if self._fits_size:
+            # As with a variance, the Poisson limit is then an ordinary point.
+            family = replace(family, size=1 / (position[len(self._free)] ** 2 + 1 / LARGEST_SIZE))
+        structure, fixed = self.problem.structure, self.known + self.columns.dot(coefficients)
+        params = self._params(position)
+        mode = find_mode(structure, params, family, self._y, fixed, random, self.mode_tolerance)
+        if n_quad > 1:
+            deviance = quadrature_deviance(mode, self._y, structure.weights, n_quad)
+        else:
+            deviance = mode.deviance
+        return _Point(position, mode, deviance + self._prior(coefficients))
+
+    def _prior(self, coefficients: Floats) -> float:
+        return COEFFICIENT_PRECISION * float(np.sum((coefficients - self._centre) ** 2))
+
+    def near(self, point: _Point, position: Floats, n_quad: int = 1) -> _Point:
+        """Move from a point; its working model says how the modes will follow the coefficients."""
+        mode, moved = point.mode, self.columns.dot((position - point.position)[self._n_outer :])
+        absorbed = moved - mode.curved.solve(moved) / mode.derivatives.curvature
+        return self.at(position, mode.random - absorbed, n_quad)
+
+    def first(self, params: Floats | None, near: Mode | None) -> _Point:
+        """A start from an earlier fit to these rows or, failing that, from the responses."""
+        family, y, structure = self._family, self._y, self.problem.structure
+        params = params if self.held is None else self.held
+        if near is not None:
+            params = near.curved.params if params is None else params
+            coefficients = self._nearest(near.fixed - self.known)
+            return self.at(self.position(params, near.family, coefficients), near.random)
+        if self._fits_size:
+            family = replace(family, size=4.0)
+        weights = structure.weights / (1.0 if family.is_binomial else structure.weights)
+        mean = np.average(y, weights=weights)
+        eta = family.linear(
+            (weights * y + mean) / (weights + 1) if family.is_binomial else y + min(mean, 0.5)
+        )
+        own = weighted_derivatives(family, y, eta, structure.weights)
+        response = eta + own.score / own.information - self.known
+        working = structure.reweighted(own.information)
+        linear = Likelihood(working, self.columns, response, reml=False, scale=1.0)
+        estimate = linear.maximise(tolerance=0.1) if params is None else linear.at(params)
+        residual = response - self.columns.dot(estimate.coefficients)
+        random = residual - working.at(estimate.params).solve(residual) / own.information
+        return self.at(self.position(estimate.params, family, estimate.coefficients), random)
+
+    def _linear_model(self, point: _Point) -> _LinearModel:
+        return _LinearModel(
+            point.mode, self.columns, point.position[self._n_outer :] - self._centre
+        )
+
+    def _step(self, point: _Point) -> _Step:
+        model, start = self._linear_model(point), point.position[: len(self._free)]
+
+        def deviance(free: Floats) -> float:
+            try:
+                return model.solve(self._params(free))[0]
+            except np.linalg.LinAlgError:
+                return math.inf
+
+        free = minimise(deviance, start, tolerance=0.3).point
+        lowest, change = model.solve(self._params(free))
+        promised = model.solve(self._params(start), moves=False)[0] - lowest
+        spread = self._size_step(point) if self._fits_size else _Step(np.zeros(0), 0.0)
+        change = np.r_[free - start, spread.change, change]
+        moved = np.abs(change).max(initial=0)
+        return _Step(change * _LONGEST_STEP / max(moved, _LONGEST_STEP), promised + spread.promised)
+
+    def _size_step(self, point: _Point) -> _Step:
+        place = np.arange(len(point.position)) == len(self._free)
+
+        def deviance(spread: Floats) -> float:
+            return self.at(np.where(place, spread, point.position), point.mode.random).objective
+
+        slope, bend = derivatives(deviance, point.position[place], point.objective)
+        change = (-slope / max(abs(bend.item()), 1e-6)).clip(-0.5, 0.5)
+        if bend.item() < 0:  # zero is a stationary point, and may be the highest
+            change = np.copysign(np.maximum(abs(change), 0.1), change)
+        return _Step(change, abs(float(slope @ change)) / 2)
+
+    def climb(self, point: _Point, tolerance: float) -> tuple[_Point, bool]:
+        """The optimum, and whether the steps came to be shorter than `tolerance`."""
+        positions: list[Floats] = []
+        changes: list[Floats] = []
+        for _ in range(_MOST_STEPS):
+            change, promised = self._step(point)
+            if np.abs(change).max(initial=0) < tolerance or promised < _NOISE / 100:
+                return point, True
+            positions, changes = (
+                [*positions[-_MEMORY:], point.position],
+                [*changes[-_MEMORY:], change],
+            )
+            trials = [change / 2**halvings for halvings in range(_MOST_HALVINGS)]
+            if len(changes) > 1 and np.abs(change).max() < 1:
+                # Where the linear model is a poor one the steps shrink steadily, and can be summed.
+                moves, turns = np.diff(positions, axis=0), np.diff(changes, axis=0)
+                mixture = np.linalg.lstsq(turns.T, change, rcond=1e-6)[0]
+                trials.insert(0, (change - mixture @ (moves + turns)).clip(-1, 1))
+            for trial in trials:
+                rival = self.near(point, point.position + trial)
+                if rival.objective < point.objective + _NOISE:
+                    break
+                positions, changes = positions[-1:], changes[-1:]
+            else:
+                return point, promised < 1e-3
+            point = rival
+        return point, False
+
+    def refine(self, point: _Point, n_quad: int) -> tuple[_Point, bool]:
+        """The optimum by quadrature, from that of Laplace's approximation."""
+        found = minimise(
+            lambda position: self.near(point, position, n_quad).objective, point.position
+        )
+        return self.near(point, found.point, n_quad), found.converged
+
+    def snapped(self, point: _Point, n_quad: int) -> _Point:
+        params = self.problem.structure.snapped(self._params(point.position))
+        position = np.r_[params[self._free], point.position[len(self._free) :]]
+        same = np.array_equal(position, point.position)
+        return point if same else self.at(position, point.mode.random, n_quad)
+
+    def _scores(self, point: _Point) -> Floats:
+        """Each row's derivative of Laplace's log-likelihood by its fixed part."""
+        mode = point.mode
+        return mode.derivatives.score - mode.curved.solve(
+            mode.pull / (2 * mode.derivatives.curvature)
+        )
+
+    def projection(self, point: _Point, converged: bool, is_final: bool) -> Projection:
+        """The working model whose Py holds the rows' scores, so a split's gain is a score test."""
+        mode, columns, p = point.mode, self.columns, self.columns.width
+        covariance, scores = mode.covariance, self._scores(point)
+        coefficients = point.position[self._n_outer :]
+        if covariance is mode.curved:
+            residual = mode.residual - mode.pull / (2 * mode.derivatives.curvature)
+        else:
+            residual = covariance.multiply(scores[:, None])[:, 0]
+        response = columns.dot(coefficients) + residual
+        gram = covariance.structure.solver.cross_products(columns.beside(residual))(
+            covariance.params
+        )[1]
+        root = np.linalg.cholesky(gram[:p, :p] + COEFFICIENT_PRECISION * np.eye(p))
+        deviance = point.objective - self._prior(coefficients)
+        if self._y is not self.problem.response:
+            eta, weights = mode.fixed + mode.random, self.problem.structure.weights
+            deviance += weights @ mode.family.loss(self.problem.response, eta) - mode.loss
+        if p and not is_final:
+            # A search takes the scores to be orthogonal to X, so the last, short step is made.
+            slope = gram[:p, p] - COEFFICIENT_PRECISION * (coefficients - self._centre)
+            change = cho_solve((root, True), slope)
+            coefficients, deviance = coefficients + change, deviance - slope @ change
+        estimate = Estimate(
+            covariance.params, 1.0, converged, coefficients, root, deviance, False, mode
+        )
+        return Projection(covariance, columns, response, estimate)
+
+    def covariance(self, estimate: Estimate, n_quad: int) -> Floats:
+        """That of the coefficients, from the Hessian over them and the variances, as in lme4."""
+        assert estimate.mode is not None
+        position = self.position(estimate.params, estimate.mode.family, estimate.coefficients)
+        point, outer = self.at(position, estimate.mode.random, n_quad), self._n_outer
+        width = len(position) if n_quad > 1 else outer
+
+        def deviance(first: Floats) -> float:
+            return self.near(point, np.r_[first, position[width:]], n_quad).objective
+
+        def gradient(moved: Floats) -> Floats:
+            scores = self._scores(self.near(point, moved))
+            away = COEFFICIENT_PRECISION * (moved[outer:] - self._centre)
+            return 2 * (away - self.columns.transpose_dot(scores[:, None])[:, 0])
+
+        hessian = np.zeros((len(position), len(position)))
+        for j, step in enumerate(DIFFERENCE_STEP * np.eye(len(position)) if n_quad == 1 else ()):
+            slopes = (gradient(position + step) - gradient(position - step)) / (2 * DIFFERENCE_STEP)
+            hessian[outer:, j] = hessian[j, outer:] = slopes
+        hessian[:width, :width] = derivatives(deviance, position[:width], point.objective)[1]
+        curvature, axes = np.linalg.eigh(hessian[:outer, :outer])
+        # A flat direction is a parameter that nothing depends on.
+        shared = (
+            hessian[outer:, :outer] @ (axes / np.sqrt(curvature.clip(1e-3)))[:, curvature > 1e-3]
+        )
+        return 2 * np.linalg.inv(hessian[outer:, outer:] - shared @ shared.T)
+
+
+def fit_generalized(
+    likelihood: Laplace, start: Floats | None, near: Mode | None, tolerance: float
+) -> Projection:
+    """Fit from the variance parameters `start` or an earlier fit's mode, if there is either."""
+    is_final = tolerance <= FINAL_TOLERANCE
+    n_quad = likelihood.problem.n_quad if is_final else 1
+    likelihood.mode_tolerance = min(max(tolerance**2, 1e-7), 0.01)
+    if (
+        likelihood.problem.family
+        and likelihood.problem.family.has_size
+        and not likelihood.held_family
+    ):
+        likelihood.mode_tolerance = 1e-7  # the size's step is a difference of deviances
+    point, converged = likelihood.climb(likelihood.first(start, near), tolerance)
+    if n_quad > 1:
+        point, converged = likelihood.refine(point, n_quad)
+    return likelihood.projection(likelihood.snapped(point, n_quad), converged, is_final)
