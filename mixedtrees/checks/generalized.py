@@ -48,7 +48,7 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
         )
     if family.has_size:
         if family.size > LARGEST_SIZE / 100:
-            yield "Boundary fit: the counts are not overdispersed, so family='poisson' does as well."
+            yield "Boundary fit: the counts are not overdispersed; family='poisson' does as well."
         return
     y, weights = problem.response, problem.structure.weights
     if family.is_binomial and np.isin(y, (0, 1)).all():
