@@ -90,6 +90,10 @@ LEVEL = 0.05
 # With no size given: as many leaves as can still be read, or twice that if only prediction counts.
 MOST_LEAVES = 32
 MOST_LEAVES_TO_PREDICT = 64
+# The fewest rows in a leaf that is a mean, as in randomForest, and for each coefficient of
+# one that is a regression, as in partykit.
+FEWEST_ROWS_IN_LEAF = 5
+ROWS_PER_COEFFICIENT = 10
 # One odd group, or two, are not a subgroup.
 FEWEST_GROUPS_IN_LEAF = 3
 # What prune="predict" chooses among: the share of its charge that a step must repay, and the

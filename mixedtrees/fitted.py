@@ -52,6 +52,8 @@ class Predictor:
     coefficients : ndarray, shape (p,)
     unscaled_covariance : ndarray, shape (p, p)
         (X'WX)⁻¹.
+    n_slopes : int
+        How many of the linear columns, the first ones, have a coefficient in each leaf.
     """
 
     tree: Tree | None
@@ -59,12 +61,14 @@ class Predictor:
     coefficients: Floats
     unscaled_covariance: Floats
     posterior: Posterior
+    n_slopes: int = 0
 
     @classmethod
     def of(cls, fit: Projection, tree: Tree | None, ensemble: Ensemble | None = None) -> Self:
         posterior = Posterior.of(fit.covariance, fit.columns, fit.blup_residual)
         covariance = fit.whitener @ fit.whitener.T
-        return cls(tree, ensemble, fit.estimate.coefficients, covariance, posterior)
+        coefficients, n_slopes = fit.estimate.coefficients, len(fit.columns.slopes)
+        return cls(tree, ensemble, coefficients, covariance, posterior, n_slopes)
 
     @property
     def n_leaves(self) -> int:
@@ -79,14 +83,28 @@ class Predictor:
     def columns(self, features: Features, linear: Floats) -> Columns:
         if self.tree is None:
             return Columns.of(linear)
-        return Columns(self.tree.apply(features), self.tree.n_leaves, linear)
+        return self.columns_in(self.tree.apply(features), linear)
+
+    def columns_in(self, leaf: Ints, linear: Floats) -> Columns:
+        """X for rows that are put in the given leaves."""
+        return Columns.in_leaves(leaf, self.n_leaves, linear, self.n_slopes)
+
+    @property
+    def leaf_coefficients(self) -> Floats:
+        """The leaves' intercepts and then their slopes, shape (1 + `n_slopes`, leaves)."""
+        count = 1 + self.n_slopes
+        return self.coefficients[: count * self.n_leaves].reshape(count, self.n_leaves)
 
     def fixed(self, features: Features, linear: Floats) -> Floats:
         """The prediction without random terms or offset."""
+        own = self.leaf_coefficients
         # einsum gives each row the same rounding whichever other rows come with it.
-        out = np.einsum("ij,j->i", linear, self.coefficients[self.n_leaves :])
+        out = np.einsum("ij,j->i", linear[:, self.n_slopes :], self.coefficients[own.size :])
         if self.tree:
-            out += self.coefficients[self.tree.apply(features)]
+            leaf = self.tree.apply(features)
+            out += own[0, leaf]
+            for slopes, values in zip(own[1:], linear.T, strict=False):
+                out += slopes[leaf] * values
         return out + self.ensemble.predict(features) if self.ensemble else out
 
 
@@ -119,7 +137,9 @@ class Forecast:
         residual = estimate.fit.response - columns.dot(truth.coefficients)
         posterior = Posterior.of(estimate.covariance, columns, residual)
         covariance = estimate.sandwich(truth.params)
-        predictor = Predictor(tree, ensemble, truth.coefficients, covariance, posterior)
+        predictor = Predictor(
+            tree, ensemble, truth.coefficients, covariance, posterior, len(columns.slopes)
+        )
         return cls(predictor, float(truth.scale), terms)
 
 

@@ -10,7 +10,7 @@ from scipy.linalg import qr
 
 from mixedtrees._jit import compiled
 from mixedtrees._rank import independent_columns
-from mixedtrees._typing import Floats, Ints
+from mixedtrees._typing import Bools, Floats, Ints
 
 _NO_LEAVES = np.zeros(0, dtype=np.int64)
 
@@ -40,14 +40,25 @@ class Columns:
         return cls(_NO_LEAVES, 0, np.ascontiguousarray(dense))
 
     @classmethod
-    def with_intercept(cls, dense: Floats) -> Self:
+    def in_leaves(cls, leaf: Ints, n_leaves: int, linear: Floats, n_slopes: int) -> Self:
+        """The matrix in which the first `n_slopes` linear columns differ by leaf."""
+        slopes = tuple(np.ascontiguousarray(linear[:, :n_slopes].T))
+        return cls(leaf, n_leaves, np.ascontiguousarray(linear[:, n_slopes:]), slopes)
+
+    @classmethod
+    def with_intercept(cls, linear: Floats, n_slopes: int = 0) -> Self:
         """A matrix with a single leaf."""
-        return cls(np.zeros(len(dense), dtype=np.int64), 1, np.ascontiguousarray(dense))
+        return cls.in_leaves(np.zeros(len(linear), dtype=np.int64), 1, linear, n_slopes)
+
+    @property
+    def per_leaf(self) -> int:
+        """How many coefficients each leaf has."""
+        return 1 + len(self.slopes)
 
     @property
     def leaf_width(self) -> int:
         """How many of the columns belong to the leaves."""
-        return self.n_leaves * (1 + len(self.slopes))
+        return self.n_leaves * self.per_leaf
 
     @property
     def width(self) -> int:
@@ -66,11 +77,27 @@ class Columns:
         """The same terms on another partition of the rows."""
         return replace(self, leaf=leaf, n_leaves=n_leaves)
 
+    def leaf_terms(self, rows: Ints) -> Floats:
+        """What a leaf's coefficients multiply in these rows, shape (rows, `per_leaf`)."""
+        return np.column_stack([np.ones(len(rows)), *(slope[rows] for slope in self.slopes)])
+
     def added_by(self, rows: Ints) -> Floats:
-        """The columns that a new leaf of these rows adds to X, shape (n, 1 + slopes)."""
-        out = np.zeros((len(self.leaf), 1 + len(self.slopes)))
-        out[rows] = np.column_stack([np.ones(len(rows)), *(slope[rows] for slope in self.slopes)])
+        """The columns that a new leaf of these rows adds to X, shape (n, `per_leaf`)."""
+        out = np.zeros((len(self.leaf), self.per_leaf))
+        out[rows] = self.leaf_terms(rows)
         return out
+
+    def parted(self, rows: Ints) -> Self:
+        """X with these rows in a new, last leaf."""
+        leaf = self.leaf.copy()
+        leaf[rows] = self.n_leaves
+        return self.with_leaves(leaf, self.n_leaves + 1)
+
+    def estimable_leaves(self) -> Bools:
+        """The leaves whose own rows can tell all their coefficients apart."""
+        members = (np.flatnonzero(self.leaf == number) for number in range(self.n_leaves))
+        terms = map(self.leaf_terms, members)
+        return np.array([len(own) > 0 and independent_columns(own).all() for own in terms])
 
     def beside(self, column: Floats) -> Self:
         """X with one more dense column at its end."""
@@ -194,7 +221,10 @@ def _add_by_group(
 
 @dataclass(frozen=True)
 class LinearBasis:
-    """The map from the user's columns x to ``(x - centre) @ rotation``, which are orthonormal."""
+    """The map from the user's columns x to ``(x - centre) @ rotation``, which are orthonormal.
+
+    `rotation` is upper triangular, so the first columns on either side span the same space.
+    """
 
     centre: Floats
     rotation: Floats
@@ -213,17 +243,22 @@ class LinearBasis:
         # einsum gives each row the same rounding whichever other rows come with it.
         return np.einsum("ia,ab->ib", linear - self.centre, self.rotation, order="C")
 
-    def to_user(self, n_leaves: int) -> Floats:
-        """The matrix that takes coefficients of [leaves, this basis] to the user's."""
-        out = np.eye(n_leaves + len(self.centre))
-        out[:n_leaves, n_leaves:] = -self.centre @ self.rotation
-        out[n_leaves:, n_leaves:] = self.rotation
+    def to_user(self, n_leaves: int, n_slopes: int = 0) -> Floats:
+        """The matrix that takes the coefficients of `Columns` on this basis to the user's."""
+        p, own = len(self.centre), 1 + n_slopes
+        single = np.eye(1 + p)
+        single[0, 1:], single[1:, 1:] = -self.centre @ self.rotation, self.rotation
+        out = np.zeros((n_leaves * own + p - n_slopes,) * 2)
+        edge = n_leaves * own
+        out[:edge, :edge] = np.kron(single[:own, :own], np.eye(n_leaves))
+        out[:edge, edge:] = np.repeat(single[:own, own:], n_leaves, axis=0)
+        out[edge:, edge:] = single[own:, own:]
         return out
 
-    @property
-    def logdet(self) -> float:
+    def logdet(self, n_leaves: int, n_slopes: int) -> float:
         """What this basis adds to log det X'WX."""
-        return 2 * float(np.log(np.abs(np.diag(self.rotation))).sum())
+        logs = np.log(np.abs(np.diag(self.rotation)))
+        return 2 * float(n_leaves * logs[:n_slopes].sum() + logs[n_slopes:].sum())
 
 
 def lower_root(matrix: Floats) -> Floats:

@@ -96,6 +96,8 @@ class Encoder:
         The linear columns that were dropped.
     form : str
         How the response is written.
+    n_slopes : int
+        How many of the linear columns, the first ones, have a coefficient in each leaf.
     """
 
     formula: str
@@ -111,6 +113,7 @@ class Encoder:
     n_dropped: int
     aliases: tuple[Alias, ...] = ()
     form: Form = "number"
+    n_slopes: int = 0
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.formula!r}>"
@@ -130,6 +133,12 @@ class Encoder:
     @property
     def linear_columns(self) -> tuple[tuple[Hashable, ...], ...]:
         return tuple(column.sources for column in self.linear)
+
+    def coefficient_names(self, n_leaves: int) -> list[str]:
+        """The leaves, each of their slopes in turn, and then the other linear columns."""
+        leaves, names = [f"leaf_{number}" for number in range(n_leaves)], self.linear_names
+        slopes = [f"{leaf}:{name}" for name in names[: self.n_slopes] for leaf in leaves]
+        return [*leaves, *slopes, *names[self.n_slopes :]]
 
     def variables(self) -> Iterator[Variable]:
         """Every variable in use, some more than once."""
@@ -301,7 +310,9 @@ def build_design(
     offsets = [training.learn(atom, "number") for atom in parsed.offsets]
     offset = sum((each.data for each in offsets), np.zeros(len(rows)))
     check_varies(parsed.response, response, form, observed.response, offset)
-    columns, linear, aliases = learn_linear(parsed.linear, training, has_tree=parsed.has_tree)
+    columns, linear, aliases, n_slopes = learn_linear(
+        parsed.linear, training, has_tree=parsed.has_tree, in_leaves=parsed.in_leaves
+    )
     term_infos, terms = learn_random(parsed.random, training, form not in ("number", "binary"))
     feature_infos, features = learn_features(_tree_atoms(parsed), training)
     slopes = [column for info in term_infos if not info.is_kernel for column in info.values]
@@ -334,6 +345,7 @@ def build_design(
         notes=tuple(dict.fromkeys(training.notes)),
         n_dropped=training.table.n_rows - len(rows),
         aliases=aliases,
+        n_slopes=n_slopes,
     )
     return design, encoder
 

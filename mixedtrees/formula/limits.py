@@ -11,3 +11,5 @@ MAX_DEGREE = 20
 MAX_RANDOM_COLUMNS = 20
 MAX_LINEAR_COLUMNS = 2_000
 MAX_LINEAR_CELLS = 250_000_000
+# A cut costs the cube of the number of coefficients in a leaf.
+MAX_LEAF_COLUMNS = 20

@@ -20,7 +20,7 @@ from mixedtrees._typing import Bools, Floats
 from mixedtrees.errors import DataError, FormulaError, LimitError
 from mixedtrees.formula.contrasts import code_levels
 from mixedtrees.formula.data import Rows
-from mixedtrees.formula.limits import MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
+from mixedtrees.formula.limits import MAX_LEAF_COLUMNS, MAX_LINEAR_CELLS, MAX_LINEAR_COLUMNS
 from mixedtrees.formula.parser import Term, TermSum
 from mixedtrees.formula.scanner import Atom, Span
 from mixedtrees.formula.transforms import least_width
@@ -67,6 +67,11 @@ class Column:
 
     name: str
     parts: tuple[Part, ...] = ()
+
+    @property
+    def term(self) -> str:
+        """The term of the formula that it belongs to, such as ``"a:b"``."""
+        return ":".join(part.variable.expression.text for part in self.parts) or INTERCEPT
 
     @property
     def sources(self) -> tuple[Hashable, ...]:
@@ -131,13 +136,21 @@ def _read(variable: Variable, rows: Rows) -> Any:
 
 
 def plan_blocks(
-    terms: Sequence[Term], learned: Mapping[Atom, Learned], *, intercept: bool
+    terms: Sequence[Term],
+    learned: Mapping[Atom, Learned],
+    *,
+    intercept: bool,
+    first: Sequence[Term] = (),
 ) -> list[Block]:
-    """Decide where each categorical variable needs all its levels, lowest order first."""
-    terms = sorted(terms, key=len)
+    """Decide where each categorical variable needs all its levels, lowest order first.
+
+    Those of the terms that are also in `first` go before all the others.
+    """
+    leading = set(map(frozenset, first))
+    terms = sorted(terms, key=lambda term: (frozenset(term) not in leading, len(term)))
     atoms = list(dict.fromkeys(atom for term in terms for atom in term))
     has_levels = {atom: learned[atom].variable.levels is not None for atom in atoms}
-    if not any(has_levels.values()) or (intercept and len(terms[-1]) == 1):
+    if not any(has_levels.values()) or (intercept and max(map(len, terms)) == 1):
         return [[(learned[atom], True) for atom in term] for term in terms]
     # The decision depends on the terms alone, so two rows can stand in for the data.
     names = {atom: f"v{number}" for number, atom in enumerate(atoms)}
@@ -255,15 +268,23 @@ class LinearPart(NamedTuple):
     columns: tuple[Column, ...]
     matrix: Floats
     aliases: tuple[Alias, ...] = ()
+    n_slopes: int = 0
 
 
-def learn_linear(terms: TermSum, training: Learner, *, has_tree: bool) -> LinearPart:
-    """The linear columns and their values. Beside a tree, the leaves are the intercept."""
+def learn_linear(
+    terms: TermSum, training: Learner, *, has_tree: bool, in_leaves: Sequence[Term] = ()
+) -> LinearPart:
+    """The linear columns and their values. Beside a tree, the leaves are the intercept.
+
+    The columns of the terms `in_leaves` come first, and `n_slopes` counts them.
+    """
     width, n_rows = least_columns(terms, training), len(training.rows)
     if width > MAX_LINEAR_COLUMNS or width * n_rows > MAX_LINEAR_CELLS:
         raise _too_large(terms.terms[-1][0].span, width, n_rows, "Move some variables into tree().")
     learned = {atom: training.learn(atom, "either") for atom in terms.atoms}
-    blocks = plan_blocks(terms.terms, learned, intercept=has_tree or terms.intercept)
+    blocks = plan_blocks(
+        terms.terms, learned, intercept=has_tree or terms.intercept, first=in_leaves
+    )
     _check_size(blocks, len(training.rows))
     columns = code_blocks(blocks, intercept=terms.intercept and not has_tree)
     for name, count in Counter(column.name for column in columns).items():
@@ -274,6 +295,14 @@ def learn_linear(terms: TermSum, training: Learner, *, has_tree: bool) -> Linear
         return LinearPart(columns, matrix)
     spreads = spreads_without_origins(columns, training.data)
     kept = independent_columns(matrix, spreads, beside_intercept=has_tree)
+    own_width = sum(map(block_width, plan_blocks(in_leaves, learned, intercept=True)))
+    n_slopes = int(np.count_nonzero(kept[:own_width]))
+    if n_slopes > MAX_LEAF_COLUMNS:
+        raise in_leaves[-1][0].span.error(
+            f"Each leaf would have {n_slopes:,} coefficients besides its intercept; the limit is "
+            f"{MAX_LEAF_COLUMNS}. Add some of these terms with +, or move them into tree().",
+            LimitError,
+        )
     single_level = [block for block in blocks if not block_width(block)]
     aliased = [column.name for column in compress(columns, ~kept)] + [
         ":".join(learned.variable.expression.text for learned, _ in block) for block in single_level
@@ -287,7 +316,7 @@ def learn_linear(terms: TermSum, training: Learner, *, has_tree: bool) -> Linear
                 f"take; rename it, or write I({column.name})."
             )
     if not aliased:
-        return LinearPart(columns, matrix)
+        return LinearPart(columns, matrix, n_slopes=n_slopes)
     dropped, matrix = matrix.compress(~kept, axis=1), matrix.compress(kept, axis=1)
     aliases = _aliases(list(compress(columns, ~kept)), dropped, matrix, has_tree)
     for block in single_level:
@@ -297,7 +326,7 @@ def learn_linear(terms: TermSum, training: Learner, *, has_tree: bool) -> Linear
         ):
             only = Column(variable.expression.text, (Part(variable, 0),))
             aliases += (Alias(only, 1.0, (0.0,) * matrix.shape[1], 0.0),)
-    return LinearPart(tuple(compress(columns, kept)), matrix, aliases)
+    return LinearPart(tuple(compress(columns, kept)), matrix, aliases, n_slopes)
 
 
 def _check_size(blocks: list[Block], n_rows: int) -> None:

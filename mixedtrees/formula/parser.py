@@ -251,11 +251,14 @@ class ParsedFormula:
     ----------
     text : str
     has_tree : bool
+    in_leaves : list of Term
+        Those of the `linear` terms that have a coefficient in each leaf.
     """
 
     text: str
     response: Atom
     linear: TermSum = field(default_factory=TermSum)
+    in_leaves: list[Term] = field(default_factory=list)
     tree: TermSum | None = None
     random: list[GroupedSyntax | KernelSyntax] = field(default_factory=list)
     offsets: list[Atom] = field(default_factory=list)
@@ -292,10 +295,13 @@ def parse_formula(text: str) -> ParsedFormula:
     for added, piece in summands(right):
         if not is_special(piece):
             parsed.linear.include(added, piece)
-        elif added:
+        elif not added:
+            raise cover(piece).error("Only linear terms can be taken away with -.")
+        elif len(piece) == 1:
             _add_special(parsed, piece[0])
         else:
-            raise piece[0].span.error("Only linear terms can be taken away with -.")
+            _add_tree_with_terms(parsed, piece)
+    parsed.linear.add(parsed.in_leaves)
     if parsed.linear.dot and parsed.tree and parsed.tree.dot:
         raise parsed.linear.dot.error("The dot can stand in tree() or outside it, but not both.")
     return parsed
@@ -306,10 +312,13 @@ def _refuse_three_parts(right: Sequence[Token]) -> None:
     if len(parts) == 3 and all(parts):
         model, groups, variables = (cover(part).text for part in parts)
         random = groups if "|" in groups else f"(1 | {groups})"
-        linear = "" if model == "1" else f" + {model}"
+        if "(" in groups and "|" in groups:  # its middle part may hold global linear terms too
+            inner = tokenize(parts[1][0].span.inside()) if len(parts[1]) == 1 else []
+            random = cover(inner).text if inner and not is_special(parts[1]) else groups
+        terms = f"({model})" if len(parts[0]) > 1 else model
+        tree = f"tree({variables})" if model == "1" else f"{terms} * tree({variables})"
         raise bars[0].span.error(
-            f"This is glmertree's three-part formula. Here, write tree({variables}){linear} + "
-            f"{random}."
+            f"This is glmertree's three-part formula. Here, write {tree} + {random}."
         )
 
 
@@ -328,7 +337,7 @@ def split_sides(whole: Span) -> tuple[list[Token], Token, list[Token]]:
 def is_special(piece: Sequence[Token]) -> bool:
     """Whether a piece of the right side is anything but linear terms."""
     if len(piece) != 1:
-        return False
+        return any(token.function == "tree" for token in piece)
     if piece[0].kind == "group":
         return any(token.is_operator("|", "||") for token in tokenize(piece[0].span.inside()))
     return piece[0].function in SPECIAL_FUNCTIONS
@@ -354,6 +363,30 @@ def _add_special(parsed: ParsedFormula, token: Token) -> None:
         parsed.tree = _read_tree(token.span, inner)
     else:
         raise token.span.error("A formula has one tree(); list all its variables there.")
+
+
+def _add_tree_with_terms(parsed: ParsedFormula, piece: Sequence[Token]) -> None:
+    """``terms * tree(...)``, in either order."""
+    place = next(i for i, token in enumerate(piece) if token.function == "tree")
+    for beside in (*piece[max(place - 1, 0) : place], *piece[place + 1 : place + 2]):
+        if not beside.is_operator("*"):
+            raise beside.span.error(
+                "tree() is added with +, or multiplied with * by the terms that are to have a "
+                "coefficient in each leaf, as in trt * tree(a + b)."
+            )
+    _add_special(parsed, piece[place])
+    rest = [*piece[: place - 1], *piece[place + 1 :]] if place else piece[2:]
+    if not rest:
+        raise cover(piece).error("A term must stand on the other side of this *.")
+    if any(token.function == "tree" for token in rest):
+        raise cover(rest).error("A formula has one tree(); list all its variables there.")
+    is_sum = len(rest) == 1 and rest[0].kind == "group" and not is_special(rest)
+    terms = read_sum(tokenize(rest[0].span.inside()) or rest if is_sum else rest)
+    if terms.dot or not terms.intercept or not terms.terms:
+        raise cover(rest).error(
+            "Name the terms that have a coefficient in each leaf. Each leaf keeps its intercept."
+        )
+    parsed.in_leaves = terms.terms
 
 
 def _read_tree(span: Span, tokens: Sequence[Token]) -> TermSum:

@@ -54,10 +54,10 @@ class _RightSide:
         if not is_special(piece):
             self.linear.include(added, piece)
         elif added:
-            self.special.setdefault(_identity(piece[0]), piece[0].text)
-        elif self.special.pop(_identity(piece[0]), None) is None:
+            self.special.setdefault(_identity(piece), cover(piece).text)
+        elif self.special.pop(_identity(piece), None) is None:
             present = ", ".join(self.special.values()) or "only linear terms"
-            raise piece[0].span.error(f"The formula has no such term to remove; it has {present}.")
+            raise cover(piece).error(f"The formula has no such term to remove; it has {present}.")
 
     def linear_text(self) -> list[str]:
         pieces = [_spell(term) for term in self.linear.terms]
@@ -66,8 +66,8 @@ class _RightSide:
         return pieces
 
     def text(self) -> str:
-        trees = [text for key, text in self.special.items() if key[0] == "tree"]
-        others = [text for key, text in self.special.items() if key[0] != "tree"]
+        trees = [text for key, text in self.special.items() if "tree" in key]
+        others = [text for key, text in self.special.items() if "tree" not in key]
         start = [] if self.linear.intercept else ["0"]
         return " + ".join([*start, *trees, *self.linear_text(), *others]) or "1"
 
@@ -109,9 +109,9 @@ def _fill_dots(text: str, filling: str) -> str:
     return _WORD.sub(lambda word: filling if word.group() == "." else word.group(), text)
 
 
-def _identity(token: Token) -> tuple[str, ...]:
+def _identity(piece: Sequence[Token]) -> tuple[str, ...]:
     """What two spellings of one term share: ``(x|g)`` is ``(1 + x | g)``."""
-    words = re.findall(rf"{QUOTED}|{NAME}|\S", token.text, re.DOTALL)
+    words = re.findall(rf"{QUOTED}|{NAME}|\S", cover(piece).text, re.DOTALL)
     if words[:3] == ["(", "1", "+"]:
         del words[1:3]
     return tuple(word.strip("`").replace('"', "'") for word in words)

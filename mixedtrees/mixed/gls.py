@@ -17,7 +17,7 @@ from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns, lower_root
 from mixedtrees.covariance.solvers.base import RunningForm, slot_totals
 from mixedtrees.covariance.structure import Covariance
-from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.likelihood import Estimate, Likelihood
 
 # The tables of a `RunningProjection` are padded with zeros to a multiple of this many columns.
 LANES = 4
@@ -107,16 +107,27 @@ class Projection:
         scores = axes[:, new].T @ (added.T @ self.dual)
         return Gain(float(scores**2 @ (1 / sizes[new])), int(np.count_nonzero(new)))
 
+    def with_columns(self, columns: Columns) -> "Projection":
+        """The fit of another X at the same variances."""
+        likelihood = Likelihood(self.covariance.structure, columns, self.response, reml=False)
+        estimate = likelihood.at(self.covariance.params, self.estimate.scale)
+        return Projection(self.covariance, columns, self.response, estimate)
+
+    def scanned_basis(self) -> Floats:
+        """Like `basis`, under the part of V that scans can follow."""
+        factor = self.covariance.factor
+        if factor.scans_exactly:
+            return self.basis
+        matrix = self.columns.matrix()
+        return _orthonormal_image(matrix, factor.scanned.solve(matrix))
+
     def running(self) -> RunningProjection:
         """P itself if the factor `scans_exactly`, and otherwise P under the part that it scans."""
         local = self.covariance.factor.scanned
         form, columns = local.form, self.columns
         if len(form.block_layout):
-            matrix = columns.matrix()
-            by_row = _orthonormal_image(matrix, local.solve(matrix))
-            return RunningProjection(
-                form, np.zeros((columns.n_leaves, 0)), np.zeros((0, 0)), by_row
-            )
+            nothing = np.zeros((columns.n_leaves, 0)), np.zeros((0, 0))
+            return RunningProjection(form, *nothing, self.scanned_basis())
 
         leaves = Columns(columns.leaf, columns.n_leaves, columns.dense[:, :0])
         totals = slot_totals(form, leaves)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedtrees._rank import independent_columns
 from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.layout import cells
 from mixedtrees.covariance.structure import Covariance, Structure
 from mixedtrees.mixed.families import Family
@@ -53,6 +54,8 @@ class Problem:
         Only beside a `family`.
     n_quad : int
         The nodes of the quadrature in a final fit; 1 is Laplace's approximation.
+    n_slopes : int
+        How many of the linear columns, the first ones, have a coefficient in each leaf.
     """
 
     structure: Structure
@@ -63,10 +66,15 @@ class Problem:
     family: Family | None = None
     offset: Floats | None = None
     n_quad: int = 1
+    n_slopes: int = 0
 
     @property
     def n_rows(self) -> int:
         return len(self.response)
+
+    def columns(self, leaf: Ints, n_leaves: int) -> Columns:
+        """X, if the rows fall into these leaves."""
+        return Columns.in_leaves(leaf, n_leaves, self.linear, self.n_slopes)
 
     def take(self, rows: Ints) -> Self:
         return replace(
@@ -91,7 +99,8 @@ class Problem:
         """The linear model with this response, and for a family the weights of `covariance`."""
         if not self.family:
             return replace(self, response=response)
-        return type(self)(covariance.structure, response, self.linear, self.features, scale=1.0)
+        linear, structure = self.linear, covariance.structure
+        return type(self)(structure, response, linear, self.features, 1.0, n_slopes=self.n_slopes)
 
     def renumbered(self, units: Ints) -> Ints:
         """Number sets of rows by their contents, so that no draw depends on row order or labels."""
@@ -123,7 +132,8 @@ class Problem:
         return independent_columns(self.linear, beside_intercept=beside_intercept)
 
     def with_linear(self, kept: Bools) -> Self:
-        return replace(self, linear=self.linear.compress(kept, axis=1))
+        n_slopes = int(np.count_nonzero(kept[: self.n_slopes]))
+        return replace(self, linear=self.linear.compress(kept, axis=1), n_slopes=n_slopes)
 
 
 def _refined(ranks: Ints, columns: list[Floats]) -> Ints:

@@ -107,6 +107,7 @@ class Model(ABC, Generic[R]):
         else:
             structure = Structure.of(design.terms, design.weights)
             self._problem = Problem(structure, design.response - design.offset, linear, features)
+        self._problem = replace(self._problem, n_slopes=self._encoder.n_slopes)
         self._shared = shared_terms(self._encoder, self._options.get("target", "new"))
         if not isinstance(self._options.get("target", ""), str):
             self._options["target"] = sorted(self._shared)
@@ -195,8 +196,8 @@ class Model(ABC, Generic[R]):
         notes = list(
             generalized_notes(problem if outcome.rows is None else problem.take(outcome.rows), fit)
         )
-        names = [*(f"leaf {number}" for number in range(n_leaves)), *self._encoder.linear_names]
-        if separation := separation_note(fit, self._basis.to_user(n_leaves), names):
+        to_user = self._basis.to_user(n_leaves, problem.n_slopes)
+        if separation := separation_note(fit, to_user, self._encoder.coefficient_names(n_leaves)):
             warn(separation)
             notes.append(separation)
         details = {**outcome.details, "n_quad": problem.n_quad}
@@ -240,7 +241,14 @@ class Model(ABC, Generic[R]):
         return False if quiet else self._options["progress"]
 
     def _check_formula(self, formula: str) -> None:
-        if not parse_formula(formula).has_tree:
+        parsed = parse_formula(formula)
+        if parsed.in_leaves and self._kind != "retco":
+            raise FormulaError(
+                f"{self._kind}() has a constant in each leaf; only retco() fits a regression in "
+                "each, as in trt * tree(a + b). Put these variables inside tree(), which finds "
+                "interactions by itself, or add them as linear terms with +."
+            )
+        if not parsed.has_tree:
             raise FormulaError(
                 f"{self._kind}() needs a tree() term that lists the variables to split on, as in "
                 f"y ~ tree(a + b) + (1 | g); got {formula!r}. For a linear model, use lmer()."
@@ -278,7 +286,8 @@ class Model(ABC, Generic[R]):
             )
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
-        llf, design = float(reml * self._basis.logdet - estimate.deviance) / 2, self._design
+        logdet = self._basis.logdet(outcome.predictor.n_leaves, self._encoder.n_slopes)
+        llf, design = float(reml * logdet - estimate.deviance) / 2, self._design
         if self._family:
             rows = design if outcome.rows is None else design.take(outcome.rows)
             llf += self._family.constant(rows.response, rows.trials, rows.weights)

@@ -12,10 +12,11 @@ from mixedtrees._tuning import (
     CAP,
     EXACT_ROWS,
     FEWEST_GROUPS_IN_LEAF,
+    FEWEST_ROWS_IN_LEAF,
     MOST_LEAVES,
     MOST_LEAVES_TO_PREDICT,
+    ROWS_PER_COEFFICIENT,
 )
-from mixedtrees.covariance.columns import Columns
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted import Forecast, Predictor
 from mixedtrees.mixed import tempering
@@ -46,7 +47,7 @@ def retco(
     criterion: str = "aic",
     target: str | Sequence[str] = "new",
     max_depth: int | str | None = "auto",
-    min_samples_leaf: int = 5,
+    min_samples_leaf: int | str = "auto",
     min_groups_leaf: int | None = None,
     max_leaves: int | str | None = "auto",
     prune: str | None = "search",
@@ -64,7 +65,8 @@ def retco(
     ----------
     formula : str
         The response, a ``tree()`` term that lists the variables to split on, and any linear and
-        random terms, as in ``"y ~ tree(age + wage) + time + (1 + time | player)"``.
+        random terms, as in ``"y ~ tree(age + wage) + time + (1 + time | player)"``. With
+        ``trt * tree(a + b)`` each leaf has its own coefficient of ``trt`` too.
     data : DataFrame, polars frame, pyarrow table or dict of columns
         The n observations, one in each row, with the columns that the formula names.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
@@ -87,8 +89,9 @@ def retco(
     max_depth : int, None or "auto"
         The greatest number of splits between the root and a leaf. None and ``"auto"`` set no limit
         on depth, but see `max_leaves`.
-    min_samples_leaf : int
-        The smallest number of rows that a leaf may hold.
+    min_samples_leaf : int or "auto"
+        The smallest number of rows that a leaf may hold. By default it is 5, or with a regression
+        in each leaf 10 for each of the leaf's coefficients.
     min_groups_leaf : int, optional
         The fewest groups in a leaf, of the finest factor that `target` leaves new. By default 3,
         or half of the groups if that is less; but 1 wherever the search is the paper's: with
@@ -119,7 +122,7 @@ def retco(
         Also grow a tree under a working covariance in which differences between groups count for
         more, and keep it if Cp says that it predicts new groups better. Each leaf then has a second
         value, for new groups. It needs ten groups and ``criterion="aic"``, and never applies with
-        ``prune=None``.
+        ``prune=None``, a `family` or a regression in each leaf.
     random_state : int, numpy.random.Generator or None
         The seed for the halves of an honest fit and for the folds of ``prune="cv"`` and
         ``prune="predict"``.
@@ -166,7 +169,7 @@ def retco(
 class RetcoModel(Model[TreeResults]):
     _kind = "retco"
     _results = TreeResults
-    _also_valid: ClassVar = {"max_depth": "auto", "max_leaves": "auto"}
+    _also_valid: ClassVar = dict.fromkeys(("max_depth", "max_leaves", "min_samples_leaf"), "auto")
 
     @property
     def _draws_at_random(self) -> bool:
@@ -176,7 +179,12 @@ class RetcoModel(Model[TreeResults]):
     def _may_temper(self) -> bool:
         options = self._options
         wanted = options["temper"] and options["prune"] and options["refit"] == "split"
-        return bool(wanted) and options["criterion"] == "aic" and not self._family
+        return bool(wanted) and options["criterion"] == "aic" and self._has_plain_leaves
+
+    @property
+    def _has_plain_leaves(self) -> bool:
+        """Whether they are the paper's: the means of a normal response."""
+        return not (self._family or self._encoder.n_slopes)
 
     def _check_data(self) -> None:
         encoder, design = self._encoder, self._design
@@ -212,10 +220,13 @@ class RetcoModel(Model[TreeResults]):
         depth, leaves = options["max_depth"], options["max_leaves"]
         if depth == leaves == "auto":
             leaves = MOST_LEAVES_TO_PREDICT if options["prune"] == "predict" else MOST_LEAVES
+        least, slopes = options["min_samples_leaf"], self._encoder.n_slopes
+        if least == "auto":
+            least = ROWS_PER_COEFFICIENT * (1 + slopes) if slopes else FEWEST_ROWS_IN_LEAF
         return Rules(
             Criterion(options["criterion"], self._shared),
             None if depth == "auto" else depth,
-            options["min_samples_leaf"],
+            least,
             None if leaves == "auto" else leaves,
             reml=reml,
             moments=options["variance"] == "moments",
@@ -228,7 +239,7 @@ class RetcoModel(Model[TreeResults]):
     def _usual_min_groups(self, problem: Problem) -> int:
         """The paper's search has no such limit."""
         structure = problem.structure
-        is_papers = not (self._may_temper or (self._family and self._options["prune"]))
+        is_papers = not self._may_temper and (self._has_plain_leaves or not self._options["prune"])
         if is_papers or not (structure.names - self._shared):
             return 1
         n_groups = np.count_nonzero(np.bincount(finest_groups(structure, self._shared)))
@@ -277,7 +288,7 @@ class RetcoModel(Model[TreeResults]):
         first, second = problem.take(growing), problem.take(estimating)
         path, n_kept, _ = self._grow(first.with_linear(first.estimable_linear()), reml, rng, tick)
         tree = pruning.estimable_tree(path.steps[:n_kept], second)
-        columns = Columns(tree.apply(problem.features), tree.n_leaves, problem.linear)
+        columns = problem.columns(tree.apply(problem.features), tree.n_leaves)
         fit = fit_mixed(
             second,
             columns.take(estimating),
@@ -372,7 +383,9 @@ def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
             "larger one may find more."
         )
     if not rules.refit_candidates and screens(Evaluation(rules.searched_by, fit)):
+        small = len(fit.response) <= EXACT_ROWS
+        when = "With a regression in each leaf" if small else f"Above {EXACT_ROWS:,} rows"
         yield (
-            f"Above {EXACT_ROWS:,} rows this search is screened: an approximation shortlists the "
+            f"{when} this search is screened: an approximation shortlists the "
             "cuts, and only those are scored exactly."
         )

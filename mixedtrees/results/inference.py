@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,11 +21,19 @@ from mixedtrees.errors import ApproximationWarning, OptionError
 from mixedtrees.fitted import Record, Statistics
 from mixedtrees.formula import TermInfo
 from mixedtrees.mixed.likelihood import Likelihood
+from mixedtrees.mixed.satterthwaite import Satterthwaite
 
 
 def t_quantile(degrees: Floats, alpha: float) -> Floats:
     """The multiple of a standard error that makes a two-sided interval."""
     return -special.stdtrit(np.minimum(degrees, 1e9), check_fraction("alpha", alpha) / 2)
+
+
+class FTest(NamedTuple):
+    F: float
+    df_num: int
+    df_den: float
+    pvalue: float
 
 
 @dataclass(frozen=True)
@@ -41,14 +49,25 @@ class Coefficients:
 
     @cached_property
     def names(self) -> pd.Index:
-        predictor = self.record.predictor
-        leaves = [f"leaf_{number}" for number in range(predictor.n_leaves)]
-        first = ["Intercept"] if predictor.ensemble else leaves
-        return pd.Index([*first, *self.record.encoder.linear_names])
+        predictor, encoder = self.record.predictor, self.record.encoder
+        if predictor.ensemble:
+            return pd.Index(["Intercept", *encoder.linear_names])
+        return pd.Index(encoder.coefficient_names(predictor.n_leaves))
 
     @cached_property
     def _to_user(self) -> Floats:
-        return self.record.basis.to_user(self.record.predictor.n_leaves)
+        predictor = self.record.predictor
+        return self.record.basis.to_user(predictor.n_leaves, predictor.n_slopes)
+
+    @property
+    def n_in_leaves(self) -> int:
+        """How many of the coefficients, the first ones, belong to a leaf."""
+        return self.record.predictor.leaf_coefficients.size
+
+    @property
+    def _satterthwaite(self) -> Satterthwaite:
+        known = self.statistics
+        return known.forecast_satterthwaite if self.is_forecast else known.satterthwaite
 
     @property
     def estimates(self) -> Floats:
@@ -67,17 +86,55 @@ class Coefficients:
     def leaf_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Like `table`, for each leaf's mean response at the average of the linear terms."""
         count, family = self.record.predictor.n_leaves, self.record.family
-        matrix = np.hstack([np.eye(count), np.tile(self.record.basis.centre, (count, 1))])
-        table = self.contrasts(matrix, alpha=alpha)[["estimate", "se", "ci_lower", "ci_upper"]]
+        # The basis is centred, so these are the leaves' own intercepts on it.
+        table = self.combinations(np.eye(count, len(self.names)), alpha=alpha)
+        table = table[["estimate", "se", "ci_lower", "ci_upper"]]
         if family is None:
             return table
         se = table["se"] * family.slope(table["estimate"].to_numpy())
         return table.apply(lambda column: family.mean(column.to_numpy())).assign(se=se)
 
+    def leaf_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Like `table`, for the leaves' slopes, by leaf and then by term."""
+        count, encoder = self.record.predictor.n_leaves, self.record.encoder
+        places = np.arange(count, self.n_in_leaves).reshape(-1, count).T.ravel()
+        labels = range(count), encoder.linear_names[: encoder.n_slopes]
+        index = pd.MultiIndex.from_product(labels, names=["leaf", "term"])
+        return self.contrasts(np.eye(len(self.names))[places], alpha=alpha).set_axis(index)
+
+    def effect_tests(self) -> pd.DataFrame:
+        """For each term of the leaves' regressions, the F test that all leaves share its effect."""
+        count, encoder = self.record.predictor.n_leaves, self.record.encoder
+        places = np.arange(count, self.n_in_leaves).reshape(-1, count)
+        differences = np.diff(np.eye(len(self.names))[places], axis=1)
+        names = np.array([column.term for column in encoder.linear[: encoder.n_slopes]])
+        tests = {name: self.joint(np.vstack(differences[names == name])) for name in names.tolist()}
+        return pd.DataFrame(list(tests.values()), index=pd.Index(tests, name="term"))
+
+    def joint(self, matrix: Floats, null: Any = 0.0) -> FTest:
+        """Test all rows of `matrix` times the coefficients at once, as lmerTest's ``contestMD``."""
+        if not len(matrix):
+            return FTest(math.nan, 0, math.nan, math.nan)
+        covariance = matrix @ self.covariance @ matrix.T
+        sds = np.sqrt(covariance.diagonal()).clip(1e-150)
+        rank = np.linalg.matrix_rank(covariance / np.outer(sds, sds), 1e-10, hermitian=True)
+        axes = np.linalg.eigh(covariance)[1].T[len(matrix) - rank :]
+        parts = self.contrasts(axes @ matrix, axes @ np.broadcast_to(null, len(matrix)))
+        statistic, degrees = float(np.mean(parts["t"] ** 2)), parts["df"].to_numpy()
+        # The F distribution with the same mean as the sum of the squared t statistics.
+        with np.errstate(divide="ignore"):
+            pooled = 2 + 1 / np.mean(1 / (degrees - 2)) if degrees.min() > 2 else 2.0
+        pooled = float(degrees[0] if np.allclose(degrees, degrees[0]) else pooled)
+        pvalue = special.fdtrc(rank, min(pooled, 1e9), statistic)
+        return FTest(statistic, int(rank), pooled, float(pvalue))
+
     def contrasts(self, matrix: Floats, null: Any = 0.0, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimate and test each row of `matrix` times the coefficients."""
-        known, internal = self.statistics, matrix @ self._to_user
-        satterthwaite = known.forecast_satterthwaite if self.is_forecast else known.satterthwaite
+        """Estimate and test each row of `matrix` times the user's coefficients."""
+        return self.combinations(matrix @ self._to_user, null, alpha)
+
+    def combinations(self, internal: Floats, null: Any = 0.0, alpha: float = 0.05) -> pd.DataFrame:
+        """As `contrasts`, for rows that are laid out like those of `Predictor.columns`."""
+        satterthwaite = self._satterthwaite
         gradients = satterthwaite.gradients(internal)
         estimate, se = internal @ self.record.predictor.coefficients, np.sqrt(gradients[:, -1])
         degrees = satterthwaite.degrees(gradients)
@@ -108,8 +165,8 @@ class Coefficients:
             raise OptionError(
                 f"The hypothesis cannot be read: {error}\nThe coefficients are {list(self.names)}."
             ) from error
-        if constraint.coefs[:, : self.record.predictor.n_leaves].any():
-            self._warn_if_searched()
+        if constraint.coefs[:, : self.n_in_leaves].any():
+            self.warn_if_searched()
         table = self.contrasts(constraint.coefs, constraint.constants[:, 0])
         effect, sd, t, df = (table[name].to_numpy() for name in ("estimate", "se", "t", "df"))
         return ContrastResults(effect=effect, sd=sd, t=t, df_denom=df[0] if len(df) == 1 else df)
@@ -118,7 +175,7 @@ class Coefficients:
         from statsmodels.stats.multitest import multipletests, multitest_alias
 
         check_choice("method", method, sorted(multitest_alias))
-        self._warn_if_searched()
+        self.warn_if_searched()
         pairs = np.array(list(combinations(range(self.record.predictor.n_leaves), 2)), dtype=int)
         pairs = pairs.reshape(-1, 2)
         unit = np.eye(len(self.names))
@@ -136,7 +193,7 @@ class Coefficients:
             check_choice("A coefficient", name, self.names)
         return frame.reindex(columns=self.names, fill_value=0.0).to_numpy(dtype=float)
 
-    def _warn_if_searched(self) -> None:
+    def warn_if_searched(self) -> None:
         if self.record.searched:
             warn(
                 "These leaves were chosen on the rows that test them, so the p-values are too "

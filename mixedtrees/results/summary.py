@@ -38,6 +38,7 @@ _PRUNING = {
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
 LEVELS_SHOWN = 8
 _VARIABLES_SHOWN = 10
+_EFFECTS_SHOWN = 2
 # Longer rules get a table of their own, where they have the whole width.
 _LONGEST_RULE_BESIDE_FIGURES = 72
 
@@ -47,25 +48,30 @@ ESTIMATED_TRACES = "The criterion's traces are Monte Carlo estimates, since the 
 def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float]) -> Document:
     """`figures` has aic, bic, icc and the two R²."""
     record, table = coefficients.record, coefficients.table(alpha)
+    predictor, own = record.predictor, coefficients.n_in_leaves
     second = coefficients.forecast.table(alpha) if record.forecast else None
-    predictor = record.predictor
+    if second is not None:
+        second = pd.concat([coefficients.forecast.leaf_means(alpha), second[predictor.n_leaves :]])
     n_leaves = 0 if predictor.ensemble else predictor.n_leaves
     interval = f"{100 * (1 - alpha):g}% lower", "upper"
     sections: list[Table | Outline] = []
-    leaves = coefficients.leaf_means(alpha) if record.family and n_leaves else table.iloc[:n_leaves]
+    leaves = coefficients.leaf_means(alpha)
     if n_leaves > 1:
-        sections.append(_outline(record, leaves, second))
+        sections.append(_outline(record, leaves, second, coefficients.leaf_effects(alpha)))
     if n_leaves:
         sections += _leaves(record, leaves, interval)
     if predictor.ensemble:
         sections += _importances(record)
-    if len(table) > n_leaves + bool(predictor.ensemble):
+    if predictor.n_slopes:
+        effects = coefficients.leaf_effects(alpha).swaplevel()
+        effects = effects.loc[list(record.encoder.linear_names[: predictor.n_slopes])]
+        effects.index = pd.Index([f"{term} in leaf {leaf}" for term, leaf in effects.index])
+        sections += _with_ratios(record, "Effects in the leaves", effects, interval)
+        if n_leaves > 1 and not record.searched:
+            sections.append(_effect_tests(coefficients.effect_tests()))
+    if len(table) > own:
         title = "Linear terms" if predictor.tree else "Fixed effects"
-        linear = table.iloc[predictor.n_leaves :]
-        sections.append(_coefficients(title, linear, interval, bool(record.family)))
-        if record.family and record.family.link in _RATIOS:
-            ratios = _ratios(_RATIOS[record.family.link], linear, interval)
-            sections += [ratios] if ratios.rows else []
+        sections += _with_ratios(record, title, table.iloc[own:], interval)
     if second is not None:
         # Beside an ensemble the intercept means nothing by itself.
         shown = second.iloc[1:] if predictor.ensemble else second
@@ -136,7 +142,9 @@ def _fit_facts(record: Record, figures: dict[str, float]) -> Iterator[tuple[str,
     yield "R-squared", explained + ", on the latent scale" * bool(record.family)
 
 
-def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -> Outline:
+def _outline(
+    record: Record, table: pd.DataFrame, second: pd.DataFrame | None, effects: pd.DataFrame
+) -> Outline:
     tree, features = record.predictor.tree, record.encoder.features
     assert tree is not None
     splits = splits_of(tree, features)
@@ -146,6 +154,11 @@ def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -
         label, width = forecast_label(record).lower(), max(map(len, others))
         pairs = zip(estimates, others, strict=True)
         estimates = [f"{one}  {label}: {other:>{width}}" for one, other in pairs]
+    for term in record.encoder.linear_names[: min(record.predictor.n_slopes, _EFFECTS_SHOWN)]:
+        own = effects.xs(term, level="term")
+        slopes = to_precision(own["estimate"], own["se"].median())
+        width, pairs = max(map(len, slopes)), zip(estimates, slopes, strict=True)
+        estimates = [f"{before}  {term}: {slope:>{width}}" for before, slope in pairs]
     branches = [Branch((), "all rows")]
     for node, way in tree.walk():
         if way:
@@ -158,7 +171,7 @@ def _outline(record: Record, table: pd.DataFrame, second: pd.DataFrame | None) -
 
 def _leaf_heading(record: Record) -> str:
     if not record.family:
-        return "Estimate"
+        return "Mean"
     return (
         "Probability" if record.family.is_binomial else "Rate" if record.encoder.offsets else "Mean"
     )
@@ -178,12 +191,9 @@ def response_label(record: Record) -> str:
 def baseline_notes(record: Record) -> Iterator[str]:
     """Where a leaf's figure holds."""
     encoder = record.encoder
-    if not record.family:
-        if encoder.linear_names:
-            yield "A leaf's estimate is its mean where all linear terms are zero."
-        return
+    typical = bool(encoder.terms and record.family)
     where = [
-        *["for a typical group, whose random effects are zero"] * bool(encoder.terms),
+        *["for a typical group, whose random effects are zero"] * typical,
         *["at the average of the linear terms"] * bool(encoder.linear_names),
         *["where the offset is zero"] * bool(encoder.offsets),
     ]
@@ -231,6 +241,24 @@ def _forecast(record: Record, table: pd.DataFrame, interval: tuple[str, str]) ->
         rows.append((f"leaf {place}" if is_leaf else str(name), *values))
     header = ("Term", "Estimate", "SE", *interval)
     return Table(f"{forecast_label(record)} values", header, tuple(rows), "lrrrr")
+
+
+def _with_ratios(
+    record: Record, title: str, table: pd.DataFrame, interval: tuple[str, str]
+) -> list[Table]:
+    tables = [_coefficients(title, table, interval, bool(record.family))]
+    if record.family and record.family.link in _RATIOS:
+        tables.append(_ratios(_RATIOS[record.family.link], table, interval))
+    return [each for each in tables if each.rows]
+
+
+def _effect_tests(tests: pd.DataFrame) -> Table:
+    rows = tuple(
+        (str(term), f"{f:.2f}", f"{above:.0f}", f"{below:.1f}", p_value(p))
+        for term, (f, above, below, p) in tests.iterrows()
+    )
+    header = ("Term", "F", "df", "Denominator df", "p")
+    return Table("Do the effects differ between leaves?", header, rows, "lrrrr")
 
 
 def _ratios(name: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
@@ -389,11 +417,10 @@ def _inference(record: Record) -> Iterator[str]:
         )
         return
     if record.searched:
-        also = (
-            ", as do the tests of the linear terms, AIC and BIC"
-            if linear
-            else ", as do AIC and BIC"
+        tests = (
+            "the tests of the effects" if predictor.n_slopes else "the tests of the linear terms"
         )
+        also = f", as do {tests}, AIC and BIC" if linear else ", as do AIC and BIC"
         remedy = "honest=True" if record.kind == "retco" else "retco(..., honest=True)"
         factors = {info.factor for info in record.encoder.terms}
         if len(factors) > 1 or None in factors:

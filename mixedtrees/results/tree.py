@@ -57,9 +57,10 @@ class TreeResults(Results):
         Under ``prune="predict"`` with ``target="same"`` they hold the shrunk value, which every
         row gets.
 
-        For a binomial or count response all these are on the scale of the link. ``mean``,
-        ``mean_se``, ``mean_lower`` and ``mean_upper`` are on that of the response: the leaf's mean
-        where the linear terms have their training averages, and random effects and offset are zero.
+        All these are intercepts, where the linear terms are zero, on the scale of the link.
+        ``mean``, ``mean_se``, ``mean_lower`` and ``mean_upper`` are on that of the response: the
+        leaf's mean where the linear terms have their training averages, and random effects and
+        offset are zero. Summaries and plots show those.
         """
         record, count = self._record, self._tree.n_leaves
         table = self._coefficients.table().iloc[:count]
@@ -82,6 +83,42 @@ class TreeResults(Results):
             ),
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(count, name="leaf"))
+
+    @property
+    def leaf_effects(self) -> pd.DataFrame:
+        """After ``trt * tree(...)``, a row for each leaf and term, indexed by both.
+
+        The columns are ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, and the 95% interval
+        ``ci_lower``, ``ci_upper``; they are on the scale of the link, and valid after
+        ``honest=True``.
+        """
+        self._require_slopes("leaf_effects")
+        return self._coefficients.leaf_effects()
+
+    def _require_slopes(self, purpose: str) -> None:
+        if not self._record.predictor.n_slopes:
+            raise UnavailableError(
+                f"{purpose} needs a regression in each leaf, as in y ~ trt * tree(a + b). This "
+                "tree has constants, which are in leaves."
+            )
+
+    def compare_effects(self) -> pd.DataFrame:
+        """Test whether each term's effect differs between the leaves. Valid after ``honest=True``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term of the leaves' regressions: ``F``, ``df_num``, Satterthwaite's
+            ``df_den``, and ``pvalue``. A tree of one leaf has nothing to test, and gives NaN.
+
+        Examples
+        --------
+        >>> formula = "Reaction ~ Days * tree(Subject) + (1 | Subject)"
+        >>> table = mt.retco(formula, sleep, honest=True, random_state=0).fit().compare_effects()
+        """
+        self._require_slopes("compare_effects()")
+        self._coefficients.warn_if_searched()
+        return self._coefficients.effect_tests()
 
     @property
     def path(self) -> pd.DataFrame:
@@ -247,12 +284,11 @@ class TreeResults(Results):
                 position[node] = len(parents)
                 parents.append(position[parent])
                 rules.append(branch_text(splits[parent], left, features, LEVELS_SHOWN))
-        table = self._coefficients.table(alpha).iloc[: tree.n_leaves]
-        table = self._coefficients.leaf_means(alpha) if record.family else table
+        table = self._coefficients.leaf_means(alpha)
         leaves, response = table.assign(n=record.leaf_counts[:, 0]), response_label(record)
         drawing = TreeDrawing(parents, rules, leaves, str(response), 1 - alpha, _tree_note(record))
         if record.forecast:
-            second = self._coefficients.forecast.table(alpha).iloc[: tree.n_leaves]
+            second = self._coefficients.forecast.leaf_means(alpha)
             drawing = replace(drawing, second=(forecast_label(record), second))
         return draw_tree(drawing, ax)
 

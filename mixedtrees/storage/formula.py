@@ -27,7 +27,7 @@ from mixedtrees.formula.safety import is_safe
 from mixedtrees.formula.scanner import parse_code
 from mixedtrees.formula.transforms import SCALINGS, TRANSFORMS
 from mixedtrees.formula.variables import Variable
-from mixedtrees.storage.file import Contents, DamageError, of_type, require, typed
+from mixedtrees.storage.file import Contents, DamageError, count, of_type, require, typed
 from mixedtrees.storage.json_values import dump_value, load_value
 
 STATE_VERSION = 2
@@ -75,6 +75,7 @@ def write_state(encoder: Encoder) -> dict[str, Any]:
         "form": encoder.form,
         "offsets": [variables[offset] for offset in encoder.offsets],
         "linear": [_write_column(column, variables) for column in encoder.linear],
+        "n_slopes": encoder.n_slopes,
         "aliases": [
             {
                 "column": _write_column(alias.column, variables),
@@ -258,6 +259,7 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
         notes=tuple(of_type(note, str) for note in _list(state["notes"])),
         n_dropped=of_type(state["n_dropped"], int),
         aliases=aliases,
+        n_slopes=count(state, "n_slopes", most=len(state["linear"])) if state["version"] > 1 else 0,
         form=form,
     )
 

@@ -185,10 +185,12 @@ def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predicto
         ensemble = read_ensemble(contents, encoder.features)
     elif KINDS[kind].shape == "tree":
         tree = read_tree(contents, encoder.features, most_leaves=len(coefficients))
-    n_leaves, n_linear = tree.n_leaves if tree else 0, len(encoder.linear)
-    require(len(coefficients) == n_leaves + n_linear, "its coefficients do not match its terms")
-    posterior = read_posterior(contents, encoder.terms, n_leaves, n_linear)
-    return Predictor(tree, ensemble, coefficients, covariance, posterior)
+    n_leaves, n_slopes = tree.n_leaves if tree else 0, encoder.n_slopes
+    require(kind == "retco" or not n_slopes, "its kind of model has no regression in each leaf")
+    width = n_leaves * (1 + n_slopes) + len(encoder.linear) - n_slopes
+    require(len(coefficients) == width, "its coefficients do not match its terms")
+    posterior = read_posterior(contents, encoder, n_leaves, width)
+    return Predictor(tree, ensemble, coefficients, covariance, posterior, n_slopes)
 
 
 def _read_statistics(contents: Contents, record: Record) -> SavedStatistics:

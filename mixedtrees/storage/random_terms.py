@@ -14,7 +14,7 @@ from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import GroupedTerm, KernelTerm, RandomTerm
 from mixedtrees.errors import ModelFileError
-from mixedtrees.formula import TermInfo
+from mixedtrees.formula import Encoder, TermInfo
 from mixedtrees.mixed.posterior import NewTerms, Posterior
 from mixedtrees.storage.file import Contents, require
 
@@ -31,7 +31,12 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
     contents.put("rows/leaf", posterior.columns.leaf, "int64")
     # An empty `leaf` tells the reader that the leaves' columns are written out with the others.
     columns = posterior.columns
-    contents.put("rows/columns", columns.dense if len(columns.leaf) else columns.matrix())
+    contents.put(
+        "rows/columns",
+        np.column_stack([*columns.slopes, columns.dense])
+        if len(columns.leaf)
+        else columns.matrix(),
+    )
     for index, (part, table) in enumerate(zip(structure.components, posterior.tables, strict=True)):
         name = f"terms/{index}"
         contents.put(f"{name}/codes", part.term.codes, "int64")
@@ -47,9 +52,9 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
             contents.put(f"{name}/kriging_weights", table[:, 0, 0])
 
 
-def read_posterior(
-    contents: Contents, infos: Sequence[TermInfo], n_leaves: int, n_linear: int
-) -> Posterior:
+def read_posterior(contents: Contents, encoder: Encoder, n_leaves: int, width: int) -> Posterior:
+    """`width` is the number of coefficients."""
+    infos = encoder.terms
     weights = contents.floats("rows/weights", (None,), least=_POSITIVE)
     n_rows = len(weights)
     require(n_rows or not infos, "its random terms have no rows")
@@ -66,18 +71,21 @@ def read_posterior(
     structure = Structure.from_standardised(terms, effects, weights)
     return SavedPosterior(
         structure.at(contents.floats("params", (structure.n_params,))),
-        _read_columns(contents, n_rows, n_leaves, n_linear),
+        _read_columns(contents, encoder, n_rows, n_leaves, width),
         contents.floats("rows/residual", (n_rows,)),
         tuple(tables),
     )
 
 
-def _read_columns(contents: Contents, n_rows: int, n_leaves: int, n_linear: int) -> Columns:
+def _read_columns(
+    contents: Contents, encoder: Encoder, n_rows: int, n_leaves: int, width: int
+) -> Columns:
     leaf = contents.integers("rows/leaf", "int64", (None,), most=n_leaves - 1)
     if not len(leaf):
-        return Columns.of(contents.floats("rows/columns", (n_rows, n_leaves + n_linear)))
+        return Columns.of(contents.floats("rows/columns", (n_rows, width)))
     require(len(leaf) == n_rows, "some of its rows have no leaf")
-    return Columns(leaf, n_leaves, contents.floats("rows/columns", (n_rows, n_linear)))
+    linear = contents.floats("rows/columns", (n_rows, len(encoder.linear)))
+    return Columns.in_leaves(leaf, n_leaves, linear, encoder.n_slopes)
 
 
 def _read_codes(contents: Contents, name: str, info: TermInfo, n_rows: int) -> tuple[Ints, int]:

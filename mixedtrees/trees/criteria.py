@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mixedtrees._rank import independent_columns
-from mixedtrees._tuning import FULL_LEVERAGE, MOST_PROBE_ENTRIES, RANDOM_PROBES
+from mixedtrees._tuning import EXACT_ROWS, FULL_LEVERAGE, MOST_PROBE_ENTRIES, RANDOM_PROBES
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.layout import chunks, positions_within
 from mixedtrees.covariance.structure import Structure
@@ -72,6 +72,17 @@ class Evaluation:
     def unshared(self, matrix: Floats) -> Floats:
         """D times a matrix of shape (n, r)."""
         return self.fit.covariance.multiply(matrix, self.criterion.shared)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether n by n matrices are cheap."""
+        return len(self.fit.response) <= EXACT_ROWS
+
+    @property
+    def unit(self) -> float:
+        """What turns a change of `value` into that of a search."""
+        scale = self.fit.estimate.scale if self.criterion.name == "aic" else 1.0
+        return len(self.fit.response) * scale
 
     @property
     def penalty(self) -> float:

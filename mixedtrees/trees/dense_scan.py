@@ -1,6 +1,7 @@
 """Score a cut exactly under any criterion, at the cost of a pass over all rows or of a refit."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -66,12 +67,23 @@ class CutScorer:
         self._state = _state(evaluation)
         self._current = _current_loss(self._state)
 
+    @cached_property
+    def _value(self) -> float:
+        return self._evaluation.value()
+
     def __call__(self, leaf: Leaf, left: Ints) -> tuple[float, float]:
         """The change and the gain of sending the positions `left` of a leaf to a new leaf."""
-        fit, rows = self._evaluation.fit, leaf.rows[left]
-        if self._evaluation.criterion.is_gain(fit.covariance.structure):
+        evaluation, rows = self._evaluation, leaf.rows[left]
+        fit, criterion = evaluation.fit, evaluation.criterion
+        by_gain = criterion.is_gain(fit.covariance.structure)
+        if by_gain or fit.columns.slopes:
             gain, degrees = fit.gain(rows)
-            return degrees * self._evaluation.penalty - gain if degrees else np.inf, gain
+            if degrees < fit.columns.per_leaf:
+                return np.inf, 0.0
+            if by_gain:
+                return degrees * evaluation.penalty - gain, gain
+            after = Evaluation(criterion, fit.with_columns(fit.columns.parted(rows)))
+            return evaluation.unit * (after.value() - self._value), gain
         image = fit.apply(fit.columns.added_by(rows))
         d, total = float(image[rows].sum()), float(fit.dual[rows].sum())
         if d <= ALIASED * fit.covariance.structure.weights[leaf.rows].sum():
@@ -158,7 +170,6 @@ def refitting_scan(
     columns, criterion = evaluation.fit.columns, evaluation.criterion
     at_current_variances = CutScorer(evaluation)
     current = evaluation.value()
-    unit = len(columns.leaf) * (evaluation.fit.estimate.scale if criterion.name == "aic" else 1.0)
 
     def scan(leaf: Leaf, sequences: Sequences) -> Floats:
         scores = blank_scores(sequences)
@@ -171,10 +182,8 @@ def refitting_scan(
                 change, gain = at_current_variances(leaf, order[: position + 1])
                 if change == np.inf:
                     continue
-                labels = columns.leaf.copy()
-                labels[leaf.rows[order[position + 1 :]]] = columns.n_leaves
-                fit = refit(columns.with_leaves(labels, columns.n_leaves + 1))
-                change = unit * (Evaluation(criterion, fit).value() - current)
+                fit = refit(columns.parted(leaf.rows[order[position + 1 :]]))
+                change = evaluation.unit * (Evaluation(criterion, fit).value() - current)
                 if change < bar:
                     bar = change - TIE * abs(change)
                     score[[CHANGE, GAIN, POSITION]] = change, gain, position

@@ -146,7 +146,7 @@ class Path:
 
     def columns(self, n_steps: int) -> Columns:
         leaf = self.tree(n_steps).apply(self.problem.features)
-        return Columns(leaf, n_steps + 1, self.problem.linear)
+        return self.problem.columns(leaf, n_steps + 1)
 
     def variances(self, n_steps: int) -> Variances:
         if not n_steps:
@@ -161,15 +161,18 @@ class Path:
         doubtful split moves the fit less than a sure one.
         """
         values, column_of = self.coefficients[0], [0]
+        terms = np.arange(1 + self.problem.n_slopes)
         for made, step in enumerate(self.steps[:n_steps], start=1):
             column, before = column_of[step.node], self.coefficients[made - 1]
             column_of += [column, made]
-            change = self.coefficients[made] - np.insert(before, made, before[column])
+            places, parents = (terms + 1) * made, terms * made + column
+            change = self.coefficients[made] - np.insert(before, places, before[parents])
             trust = step.gain / (step.gain + shrinkage * step.charge) if shrinkage else 1.0
-            values = np.insert(values, made, values[column]) + trust * change
+            values = np.insert(values, places, values[parents]) + trust * change
         tree = self.tree(n_steps)
         leaves = [column_of[node] for node, _ in tree.walk() if tree.is_leaf(node)]
-        return np.r_[values[leaves], values[n_steps + 1 :]]
+        places = (terms[:, None] * tree.n_leaves + leaves).ravel()
+        return np.r_[values[places], values[len(places) :]]
 
 
 class Grower:
@@ -196,7 +199,7 @@ class Grower:
         self._problem, self._rules, self._rng = problem, rules, rng
         self._on_evaluation = on_evaluation
         self._tolerance = REFIT_TOLERANCE if problem.n_rows <= EXACT_ROWS else LARGE_REFIT_TOLERANCE
-        self.fit = self._fit(Columns.with_intercept(problem.linear), start, None)
+        self.fit = self._fit(Columns.with_intercept(problem.linear, problem.n_slopes), start, None)
         self.variances = self.fit.estimate
         self._quorum = None
         if rules.tempered:
@@ -247,7 +250,7 @@ class Grower:
         columns, problem = self.fit.columns, self._problem
         spare = problem.n_rows - columns.width - problem.structure.n_params
         limit = self._rules.max_leaves or problem.n_rows
-        can_grow = bool(self._open) and spare > 0 and columns.n_leaves < limit
+        can_grow = bool(self._open) and spare >= columns.per_leaf and columns.n_leaves < limit
         return can_grow and not self.fit.estimate.perfect
 
     def _split(self, cut: Cut) -> Step:

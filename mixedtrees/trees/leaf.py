@@ -1,6 +1,6 @@
 """A leaf during growth: its rows, kept sorted by every variable, and what a scan says of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self, TypeAlias
@@ -10,6 +10,7 @@ import numpy as np
 from mixedtrees._jit import compiled
 from mixedtrees._tuning import LEAST_EVIDENCE, TIE
 from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.covariance.columns import lower_root
 from mixedtrees.mixed.problem import Features
 
 # The columns of a table of scores: the best cut's change of n times the criterion (for AIC, also
@@ -82,11 +83,15 @@ class Leaf:
             ranked.order[s], ranked.breaks[s] = _rank(features.values[variable])
         return cls(0, 0, 0, np.arange(n), features, ranked)
 
-    def sequences(self, dual: Floats, weights: Floats) -> list[Sequences]:
-        """Every ordering to scan; levels are ordered by their mean conditional residual."""
+    def sequences(
+        self, dual: Floats, weights: Floats, slopes: Sequence[Floats] = ()
+    ) -> list[Sequences]:
+        """Every ordering to scan; levels are ordered by what they leave unexplained."""
+        rows = self.rows
         by_level = [
-            (variable, *_rank(_level_ranks(codes, dual[self.rows], weights[self.rows])))
+            (variable, *_rank(_level_ranks(means)[codes]))
             for variable, codes in self._level_codes
+            for means in _level_scores(codes, dual[rows], weights[rows], [z[rows] for z in slopes])
         ]
         return self._by_threshold + ([self._allowed(_stack(by_level))] if by_level else [])
 
@@ -176,12 +181,26 @@ def _rank(values: Floats) -> tuple[Ints, Bools]:
     return order, np.append(ordered[1:] != ordered[:-1], False)
 
 
-def _level_ranks(codes: Ints, dual: Floats, weights: Floats) -> Floats:
-    means = np.bincount(codes, dual) / np.bincount(codes, weights)
+def _level_scores(codes: Ints, dual: Floats, weights: Floats, slopes: list[Floats]) -> list[Floats]:
+    """The levels' mean conditional residuals.
+
+    With slopes no one order need hold the best subset. Then the residuals' slopes give an order
+    each, and so does the mixture of all these in which the levels differ most.
+    """
+    sizes = np.bincount(codes, weights)
+    if not slopes:
+        return [np.bincount(codes, dual) / sizes]
+    terms = np.array([np.ones(len(codes)), *slopes])
+    terms = np.linalg.solve(lower_root(terms * np.sqrt(weights)), terms)
+    means = np.array([np.bincount(codes, dual * term) for term in terms]) / sizes
+    axis = np.linalg.eigh((means * sizes) @ means.T)[1][:, -1]
+    return [*means, np.copysign(1.0, axis[0]) * axis @ means] if len(sizes) > 2 else [means[0]]
+
+
+def _level_ranks(means: Floats) -> Floats:
     # Levels with equal means keep their own order, whatever the rounding.
     means = np.round(means / (np.abs(means).max() or 1.0) / TIE)
-    ranks = np.argsort(np.argsort(means, kind="stable"))
-    return (ranks + 1.0)[codes]
+    return np.argsort(np.argsort(means, kind="stable")) + 1.0
 
 
 @compiled

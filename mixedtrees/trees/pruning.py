@@ -8,7 +8,6 @@ import numpy as np
 
 from mixedtrees._tuning import CHARGE_SHARES, CV_FOLDS, SHRINKAGES, SPLIT_PRICE, TIE
 from mixedtrees._typing import Floats
-from mixedtrees.covariance.columns import Columns
 from mixedtrees.errors import DataError
 from mixedtrees.mixed import tempering
 from mixedtrees.mixed.fitting import conditioned
@@ -86,12 +85,14 @@ def prune_to_predict(
 
 
 def estimable_tree(steps: Sequence[Step], half: Problem) -> Tree:
-    """The tree without the leaves that `half` leaves empty or confounds with a linear term."""
+    """The tree without the leaves that `half` cannot estimate."""
     for count in range(len(steps), -1, -1):
         tree = tree_of(steps[:count])
-        vacant = np.bincount(tree.apply(half.features), minlength=tree.n_leaves) == 0
+        vacant = ~half.columns(tree.apply(half.features), tree.n_leaves).estimable_leaves()
+        if vacant.all():
+            continue
         tree = tree.without(vacant, half.features.n_levels)
-        columns = Columns(tree.apply(half.features), tree.n_leaves, half.linear)
+        columns = half.columns(tree.apply(half.features), tree.n_leaves)
         has_room = columns.width + half.structure.n_params < half.n_rows
         if has_room and columns.has_full_rank():
             return tree
@@ -114,7 +115,7 @@ class _Fold:
         tree, values = path.tree(n_steps), path.values(n_steps, shrinkage)
 
         def fixed(rows: Problem) -> Floats:
-            return values[tree.apply(rows.features)] + rows.linear @ values[tree.n_leaves :]
+            return rows.columns(tree.apply(rows.features), tree.n_leaves).dot(values)
 
         training, test, shared = path.problem, self.test, path.rules.criterion.shared
         variances = replace(path.root, params=path.variances(n_steps).params)

@@ -10,7 +10,6 @@ from scipy import special
 
 from mixedtrees._tuning import (
     CONTENDERS,
-    EXACT_ROWS,
     LEVEL,
     MISJUDGED,
     SHORTLIST_RANGE,
@@ -26,6 +25,7 @@ from mixedtrees.mixed.tempering import contrast_variance
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.dense_scan import CutScorer, dense_scan, refitting_scan
 from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan
+from mixedtrees.trees.regression_scan import regression_scan
 from mixedtrees.trees.running_scan import GainBounds, running_scan
 
 
@@ -50,7 +50,9 @@ class Candidates:
     ) -> None:
         weights = fit.covariance.structure.weights
         self._batches = [
-            (leaf, sequences) for leaf in leaves for sequences in leaf.sequences(fit.dual, weights)
+            (leaf, sequences)
+            for leaf in leaves
+            for sequences in leaf.sequences(fit.dual, weights, fit.columns.slopes)
         ]
         scores = np.vstack(
             bounds.scores(self._batches, scan) if bounds else list(starmap(scan, self._batches))
@@ -88,13 +90,17 @@ class Candidates:
 
 def screens(evaluation: Evaluation) -> bool:
     """Whether the search at the current variances scores only a shortlist exactly."""
-    return not _runs_exactly(evaluation) and len(evaluation.fit.response) > EXACT_ROWS
+    fit = evaluation.fit
+    if fit.columns.slopes and not evaluation.criterion.is_gain(fit.covariance.structure):
+        return True
+    return not (_runs_exactly(evaluation) or evaluation.is_small)
 
 
 def bounds_for(evaluation: Evaluation) -> GainBounds | None:
     """A memory for the searches of one tree, if they are by gain and long enough to repay it."""
-    large = len(evaluation.fit.response) > EXACT_ROWS
-    return GainBounds() if large and _runs_exactly(evaluation) else None
+    if evaluation.is_small or evaluation.fit.columns.slopes:
+        return None
+    return GainBounds() if _runs_exactly(evaluation) else None
 
 
 def _runs_exactly(evaluation: Evaluation) -> bool:
@@ -144,6 +150,8 @@ def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: i
 
 
 def _scan_at_current_variances(evaluation: Evaluation, min_leaf: int) -> Scan:
+    if evaluation.fit.columns.slopes:
+        return regression_scan(evaluation, min_leaf)
     linear_time = _runs_exactly(evaluation) or screens(evaluation)
     return (running_scan if linear_time else dense_scan)(evaluation, min_leaf)
 
@@ -161,7 +169,8 @@ def _choose(
         return None
 
     scale, scores = evaluation.fit.estimate.scale, table.scores
-    charges, common = search_charges(scores[:, TRIED], table.by_subset, level)
+    degrees = evaluation.fit.columns.per_leaf
+    charges, common = search_charges(scores[:, TRIED], table.by_subset, level, degrees)
     must_pay = charged & (charges > 2 * common)
     lucky = must_pay & (scores[:, GAIN] < charges * scale)
     if (scores[~lucky, CHANGE] < 0).any():
@@ -239,7 +248,9 @@ def score_shortlist(evaluation: Evaluation, table: Candidates, min_leaf: int) ->
         rescore(index)
 
 
-def search_charges(tried: Floats, by_subset: Bools, level: float = LEVEL) -> tuple[Floats, float]:
+def search_charges(
+    tried: Floats, by_subset: Bools, level: float = LEVEL, degrees: int = 1
+) -> tuple[Floats, float]:
     """The charge for each scanned ordering, and the charge common to the threshold ones.
 
     Parameters
@@ -250,32 +261,44 @@ def search_charges(tried: Floats, by_subset: Bools, level: float = LEVEL) -> tup
         Which orderings were made by sorting levels, and so stand for all their subsets.
     level : float
         The chance that any ordering's gain exceeds its charge, if all is noise.
+    degrees : int
+        The number of coefficients that a cut adds.
     """
     share = level / len(tried)
     thresholds = tried[~by_subset]
-    common = _threshold_charge(thresholds if len(thresholds) else np.ones(1), share)
+    common = _threshold_charge(thresholds if len(thresholds) else np.ones(1), share, degrees)
     charges = np.full(len(tried), common)
-    charges[by_subset] = _subset_charge(tried[by_subset], share)
+    charges[by_subset] = _subset_charge(tried[by_subset], share, degrees)
     return charges, common
 
 
-def _threshold_charge(tried: Floats, share: float) -> float:
-    """Hunter's bound: neighbouring cuts are so alike that k of them cost about √k, not k."""
+def _threshold_charge(tried: Floats, share: float, degrees: int) -> float:
+    """Neighbouring cuts are so alike that k of them cost about √k, not k.
+
+    The bound is the chance of the first cut, plus Davies's expected number of upcrossings of a
+    chi-squared process; for one degree of freedom it is Hunter's.
+    """
     budget = share * len(tried)
     # The summed angles between the indicators of neighbouring, evenly spaced cuts, over π.
     length = float(np.sum(np.sqrt(tried + 1) * (1 - 4 / math.pi * np.arcsin((tried + 1) ** -0.5))))
-    charge = float(special.chdtri(1, share))
-    for _ in range(20):
-        tail = len(tried) * special.chdtrc(1, charge) + max(length, 0.0) * math.exp(-charge / 2)
-        correction = 2 * math.log(tail / budget)
+    length = max(length, 0.0) * math.sqrt(math.pi) / math.gamma(degrees / 2)
+    charge = float(special.chdtri(degrees, share))
+    for _ in range(100):
+        crossings = length * (charge / 2) ** ((degrees - 1) / 2) * math.exp(-charge / 2)
+        correction = 2 * math.log(
+            (len(tried) * special.chdtrc(degrees, charge) + crossings) / budget
+        )
         charge += correction
         if abs(correction) < 1e-6:
             break
-    return min(charge, float(special.chdtri(1, budget / tried.sum())))
+    return min(charge, float(special.chdtri(degrees, budget / tried.sum())))
 
 
-def _subset_charge(tried: Floats, share: float) -> Floats:
+def _subset_charge(tried: Floats, share: float, degrees: int) -> Floats:
     """Bonferroni over the subsets, or the gain of freeing every level if that is less."""
-    log_subsets = tried * math.log(2) + np.log1p(-(0.5**tried))
-    each = special.ndtri_exp(math.log(share / 2) - log_subsets) ** 2
-    return np.minimum(each, special.chdtri(tried, share))
+    log_share = math.log(share) - tried * math.log(2) - np.log1p(-(0.5**tried))
+    if degrees == 1:
+        each = special.ndtri_exp(log_share - math.log(2)) ** 2
+    else:
+        each = special.chdtri(degrees, np.exp(log_share))
+    return np.minimum(each, special.chdtri(degrees * tried, share))

@@ -43,6 +43,14 @@ class RunningForm(NamedTuple):
     block_layout: Ints = np.zeros((0, 4), dtype=np.int64)
     block_values: Floats = np.zeros(0)
 
+    @classmethod
+    def of_matrix(cls, matrix: Floats) -> "RunningForm":
+        """W written out, as a single block."""
+        n, place = len(matrix), np.arange(len(matrix))
+        layout = np.column_stack(np.broadcast_arrays(place, 0, n, place * n))
+        no_slots = np.zeros((n, 0), dtype=np.int64)
+        return cls(np.zeros(n), no_slots, np.zeros((n, 0)), 0, layout, matrix.ravel())
+
 
 class Factor(Protocol):
     """V factorised at one value of the parameters.
@@ -131,3 +139,22 @@ def _add_loadings(slots: Ints, loadings: Floats, leaf: Ints, out: Floats) -> Non
     for i in range(len(leaf)):
         for a in range(slots.shape[1]):
             out[np.uint64(slots[i, a]), np.uint64(leaf[i])] += loadings[i, a]
+
+
+@compiled
+def earlier_products(form: RunningForm, rows: Ints, values: Floats, out: Floats) -> None:
+    """Write, for each of the rows in turn, its entries of W times the `values` of those before."""
+    slot_sums, block_sums = np.zeros(form.n_slots), np.zeros(len(form.block_layout))
+    layout, entries = form.block_layout, form.block_values
+    for j, row in enumerate(rows):
+        total = 0.0
+        for a in range(form.slots.shape[1]):
+            slot, loading = form.slots[row, a], form.loadings[row, a]
+            total -= loading * slot_sums[slot]
+            slot_sums[slot] += loading * values[j]
+        if len(layout):
+            first, size, start = layout[row, 1], layout[row, 2], layout[row, 3]
+            total += block_sums[layout[row, 0]]
+            for c in range(size):
+                block_sums[first + c] += entries[start + c] * values[j]
+        out[j] = total

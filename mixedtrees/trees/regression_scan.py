@@ -1,0 +1,108 @@
+"""Score all cuts of a variable in one pass when each leaf has a regression of its own.
+
+A cut adds q columns U to X: the indicator of its left part times each of the leaf's terms. Its gain
+is s'(U'PU)⁻¹s with s = U'Py, and both are running sums. U'PU is singular exactly when one side
+could not estimate all its coefficients, so such a cut is never made.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedtrees._jit import compiled
+from mixedtrees._tuning import ALIASED, TIE
+from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.covariance.solvers.base import RunningForm, earlier_products
+from mixedtrees.trees.criteria import Evaluation
+from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan, Sequences, blank_scores
+
+
+class _Rows(NamedTuple):
+    """For each row: its terms, its entries of Py and of W's diagonal, and B of P = W - BB'."""
+
+    terms: Floats
+    dual: Floats
+    diagonal: Floats
+    basis: Floats
+
+
+def regression_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
+    """Exact for the gain if the rows are few or the factor `scans_exactly`; otherwise a screen."""
+    fit = evaluation.fit
+    factor, n = fit.covariance.factor, len(fit.response)
+    if evaluation.is_small and not factor.scans_exactly:
+        form, diagonal = RunningForm.of_matrix(factor.solve(np.eye(n))), factor.diagonal
+        basis = fit.basis
+    else:
+        form, diagonal, basis = factor.scanned.form, factor.scanned.diagonal, fit.scanned_basis()
+    terms = fit.columns.leaf_terms(np.arange(n))
+    table = _Rows(terms, fit.dual, diagonal, np.ascontiguousarray(basis))
+    price = evaluation.penalty * fit.columns.per_leaf
+
+    def scan(leaf: Leaf, sequences: Sequences) -> Floats:
+        scores = blank_scores(sequences)
+        smallest = ALIASED * fit.covariance.structure.weights[leaf.rows] @ terms[leaf.rows] ** 2
+        for order, breaks, score in zip(sequences.order, sequences.breaks, scores, strict=True):
+            _walk(form, table, leaf.rows[order], breaks, min_leaf, smallest, score)
+        scores[:, CHANGE] = np.where(scores[:, GAIN] > 0, price - scores[:, GAIN], np.inf)
+        return scores
+
+    return scan
+
+
+@compiled
+def _walk(
+    form: RunningForm,
+    table: _Rows,
+    rows: Ints,
+    breaks: Bools,
+    min_leaf: int,
+    smallest: Floats,
+    score: Floats,
+) -> None:
+    n, q, width = max(len(rows) - min_leaf, 0), table.terms.shape[1], table.basis.shape[1]
+    terms, earlier = np.empty((q, n)), np.empty((q, n))
+    for a in range(q):
+        for j in range(n):
+            terms[a, j] = table.terms[rows[j], a]
+        earlier_products(form, rows[:n], terms[a], earlier[a])
+    gram, explained, totals = np.zeros((q, q)), np.zeros((q, width)), np.zeros(q)
+    left = np.empty((q + 1, q))
+    for j in range(n):
+        row = rows[j]
+        for a in range(q):
+            term = terms[a, j]
+            totals[a] += term * table.dual[row]
+            for b in range(a + 1):
+                own = earlier[a, j] + table.diagonal[row] * term
+                gram[a, b] += term * earlier[b, j] + terms[b, j] * own
+            for c in range(width):
+                explained[a, c] += term * table.basis[row, c]
+        if not breaks[j] or j + 1 < min_leaf:
+            continue
+        for a in range(q):
+            left[q, a] = totals[a]
+            for b in range(a + 1):
+                value = gram[a, b]
+                for c in range(width):
+                    value -= explained[a, c] * explained[b, c]
+                left[a, b] = value
+        gain = _eliminate(left, smallest)
+        score[TRIED] += gain >= 0
+        if gain > score[GAIN] * (1 + TIE):
+            score[GAIN], score[POSITION] = gain, j
+
+
+@compiled
+def _eliminate(bordered: Floats, smallest: Floats) -> float:
+    """s'D⁻¹s, or -1 if D is singular, from the lower triangle of D above s; overwrites them."""
+    q, gain = len(smallest), 0.0
+    for a in range(q):
+        pivot = bordered[a, a]
+        if pivot <= smallest[a]:
+            return -1.0
+        gain += bordered[q, a] ** 2 / pivot
+        for b in range(a + 1, q + 1):
+            for c in range(a + 1, min(b + 1, q)):
+                bordered[b, c] -= bordered[b, a] * bordered[c, a] / pivot
+    return gain
