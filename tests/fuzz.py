@@ -16,7 +16,11 @@ from pathlib import Path
 import atheris
 
 sys.path += [str(Path(__file__).parent / folder) for folder in ("formula", "storage")]
-with atheris.instrument_imports(include=["mixedtrees.formula", "mixedtrees.storage"]):
+# numba cannot compile instrumented code.
+COMPILED = [
+    f"mixedtrees.{name}" for name in ("covariance", "mixed", "trees", "ensembles", "results")
+]
+with atheris.instrument_imports(include=["mixedtrees"], exclude=COMPILED):
     import storage_fuzzer
     import test_formula_fuzz
     from storage_cases import sealed
