@@ -41,6 +41,26 @@ LARGE_REFIT_TOLERANCE = 0.05
 # A term is redundant if the deviance is no more than this higher without it.
 SAME_DEVIANCE = 1e-3
 
+# Large covariances
+
+# Vecchia's approximation conditions each row on this many earlier ones, past which little is
+# gained.
+NEIGHBOURS = 20
+# A prediction uses this many times as many, since a site in a gap has them all on one side.
+KRIGING_NEIGHBOURS = 3
+# Crossed factors are factorised exactly if no more than this many effects are left to a dense
+# Cholesky factor, which then takes under a second. Variances of predictions need only one
+# factorisation, so they stay exact for more.
+MOST_DENSE_EFFECTS = 4_000
+MOST_DENSE_EFFECTS_ONCE = 12_000
+# Beyond that, the log-determinant is a mean over random vectors. Its error adds at most one part in
+# this many to the variance of an estimated variance.
+LOGDET_PROBES = 16
+# Conjugate gradients stop at this relative residual. The likelihood's error is about its square.
+CG_TOLERANCE = 1e-8
+# Simulated errors of the random effects give standard errors to about 5%.
+POSTERIOR_DRAWS = 200
+
 # Binary and count responses
 
 # The precision of a normal prior on each coefficient, on a basis of unit spread: an SD of 100 on

@@ -122,19 +122,19 @@ def _images(structure: Structure, columns: Columns, params: Floats) -> dict[int,
     images = {-1: image(probes / structure.weights[:, None])[:, None]}
     for index, part in enumerate(structure.components):
         if not part.silent:
-            products = _products(part, params, probes)
+            products = _products(part, params, structure.weights, probes)
             images[index] = np.column_stack([image(each) for each in products])
     return images
 
 
-def _products(part: Component, params: Floats, probes: Floats) -> Iterator[Floats]:
+def _products(part: Component, params: Floats, weights: Floats, probes: Floats) -> Iterator[Floats]:
     term, effect = part.term, part.effect
     if isinstance(effect, KernelEffect):
         # A range moves V in the direction of the same process with that range changed.
         for own in params[part.span], *effect.neighbours(params[part.span]):
             moved = params.copy()
             moved[part.span] = own
-            yield operator_for(part, moved).multiply(probes)
+            yield operator_for(part, moved, weights).multiply(probes)
         return
     values = [column[:, None] for column in term.values.T]
     totals = [group_sums(term.codes, term.n_levels, z * probes)[term.codes] for z in values]

@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from mixedtrees._tuning import RANGE_BANDS, STARTING_RANGES
+from mixedtrees._tuning import NEIGHBOURS, RANGE_BANDS, STARTING_RANGES
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.grouped import ZERO_SD, fold, stretch, unfold, unstretch
+from mixedtrees.covariance.layout import fits_dense_blocks
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 
 _EARTH_RADIUS_KM = 6371.0088
@@ -49,6 +50,8 @@ class KernelEffect:
     signed : bool
         Whether the sign of the first parameter, which the variance ignores, is that of an ``ar1``
         term's rho. The two branches then meet where the variance is zero.
+    neighbors : int
+        How many Vecchia's approximation conditions on; 0 if the process is exact.
     """
 
     kernel: str
@@ -56,6 +59,7 @@ class KernelEffect:
     extent: Floats
     unit: float
     signed: bool = False
+    neighbors: int = 0
 
     @classmethod
     def for_term(cls, term: KernelTerm, weights: Floats) -> Self:
@@ -67,7 +71,18 @@ class KernelEffect:
         spread = spread if term.anisotropic else np.linalg.norm(spread, axis=0, keepdims=True)
         extent = 2 * np.where(spread > 0, spread, 1.0)
         signed = term.kernel == "ar1" and _has_odd_whole_lags(term)
-        return cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()), signed)
+        exact = cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()), signed)
+        if exact.is_markov(term) or (term.neighbors is None and fits_dense_blocks(sizes)):
+            return exact
+        neighbors = term.neighbors or NEIGHBOURS
+        # With all earlier rows for neighbours, the approximation is the process itself.
+        is_whole = neighbors >= sizes.max() - 1 and fits_dense_blocks(sizes)
+        return exact if is_whole else replace(exact, neighbors=neighbors)
+
+    def is_markov(self, term: RandomTerm) -> bool:
+        """Whether each value of the process screens the earlier ones from the later."""
+        on_a_line = self.kernel in ("ar1", "exponential") and term.values.shape[1] == 1
+        return on_a_line and not (self.signed and _lags(term)[1])
 
     @property
     def n_params(self) -> int:
@@ -135,8 +150,14 @@ class KernelEffect:
         return np.r_[0.0, params[1:]] if self.is_singular(params) else params
 
     def growth(self, old: Floats, new: Floats) -> float:
-        """A factor by which the old covariance exceeds the new one; none is known in general."""
-        return 1.0 if np.array_equal(old, new) else math.inf
+        """A factor by which the old covariance exceeds the new one; infinite if none is known."""
+        if np.array_equal(old, new) or not self.relative_sd(new):
+            return 1.0
+        if self.kernel != "ar1" or self.sign(old) != self.sign(new) or not self.relative_sd(old):
+            return math.inf
+        # The largest ratio of the two spectral densities, which is at zero or at infinity.
+        longer = float(self.ranges(new)[0] / self.ranges(old)[0])
+        return (self.relative_sd(new) / self.relative_sd(old)) ** 2 * max(longer, 1 / longer)
 
     def is_singular(self, params: Floats) -> bool:
         return self.relative_sd(params) < 10 * ZERO_SD * self.unit
@@ -164,27 +185,38 @@ class KernelEffect:
             return diameter * np.arcsin(np.minimum(distance / diameter, 1.0))
         return distance
 
-    def between(self, params: Floats, separation: Any) -> Floats:
-        """The relative covariance of pairs of rows of one block."""
+    def correlation(self, params: Floats, separation: Any) -> Floats:
+        """That of pairs of rows of one block."""
         ranges = self.ranges(params)
         if len(ranges) > 1:
             distance = np.sqrt(sum(s / r**2 for s, r in zip(separation, ranges, strict=True)))
         else:
             distance = separation / ranges[0]
         out = _correlation(self.kernel, distance)
-        out *= self.relative_sd(params) ** 2
         if self.sign(params) < 0:
             # The sign at whole lags; between them it still makes a valid covariance.
             out *= np.cos(math.pi * separation)
         return out
 
+    def between(self, params: Floats, separation: Any) -> Floats:
+        """The relative covariance of pairs of rows of one block."""
+        out = self.correlation(params, separation)
+        out *= self.relative_sd(params) ** 2
+        return out
+
+
+def _lags(term: RandomTerm) -> tuple[Floats, bool]:
+    """Each row's time from another of its block, rounded; and whether any was not whole."""
+    times, origins = term.values[:, 0], np.zeros(term.codes.max(initial=0) + 1)
+    origins[term.codes] = times
+    lags = times - origins[term.codes]
+    return lags.round(), bool(np.abs(lags - lags.round()).max(initial=0) >= 1e-9)
+
 
 def _has_odd_whole_lags(term: KernelTerm) -> bool:
     """A negative rho has no fractional powers, and even powers do not show its sign."""
-    times, origins = term.values[:, 0], np.zeros(term.codes.max() + 1)
-    origins[term.codes] = times
-    lags = times - origins[term.codes]
-    return bool(np.abs(lags - lags.round()).max() < 1e-9 and (lags.round() % 2).any())
+    lags, fractional = _lags(term)
+    return not fractional and bool((lags % 2).any())
 
 
 def _on_sphere(degrees: Floats) -> Floats:

@@ -1,6 +1,8 @@
 """How rows fall into groups and blocks, and the sizes past which dense work is refused."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -9,18 +11,38 @@ from scipy.sparse.csgraph import connected_components
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.errors import LimitError
 
+T = TypeVar("T")
+
 # Dense temporaries hold about this many numbers.
 CHUNK_ENTRIES = 2_000_000
 
 MAX_BLOCK_ROWS = 6_000
 MAX_BLOCK_ENTRIES = 400_000_000
-MAX_CROSSED_EFFECTS = 12_000
+MAX_CROSSED_EFFECTS = 2_000_000
+# Rows times pairs of neighbours in Vecchia's approximation: a million rows with 20 neighbours.
+MAX_NEIGHBOUR_PAIRS = 250_000_000
+MAX_NEIGHBOURS = 200
 
 
 def chunks(count: int, cost_each: float) -> Iterator[slice]:
     """Cut ``range(count)`` into slices that cost about `CHUNK_ENTRIES` each."""
     step = max(1, int(CHUNK_ENTRIES / max(cost_each, 1)))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def once_for_each_term(build: Callable[..., T]) -> Callable[..., T]:
+    """Keep what ``build(term, ...)`` returns while the term lives; the term must determine it.
+
+    A generalized model makes a new solver for each set of weights, on the same terms.
+    """
+    kept: WeakKeyDictionary[Any, T] = WeakKeyDictionary()
+
+    def remembered(term: Any, *arguments: Any) -> T:
+        if term not in kept:
+            kept[term] = build(term, *arguments)
+        return kept[term]
+
+    return remembered
 
 
 def parents(fine: Ints, n_fine: int, coarse: Ints) -> Ints | None:
@@ -76,17 +98,37 @@ def sparse_rows(columns: Ints, values: Floats, width: int) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), columns.ravel(), np.arange(n + 1) * k), (n, width))
 
 
+def indicators(codes: Ints) -> sparse.csr_array:
+    """A column of ones for each group."""
+    return sparse_rows(codes[:, None], np.ones((len(codes), 1)), int(codes.max(initial=0)) + 1)
+
+
 def effect_columns(codes: Ints, k: int) -> Ints:
     """Where each row's k effects stand in a vector ordered by group."""
     return codes[:, None] if k == 1 else codes[:, None] * k + np.arange(k)
+
+
+def fits_dense_blocks(sizes: Ints) -> bool:
+    return bool(sizes.max() <= MAX_BLOCK_ROWS and sizes @ sizes <= MAX_BLOCK_ENTRIES)
+
+
+def check_neighbours(n_rows: int, count: int, name: str) -> None:
+    if count > MAX_NEIGHBOURS:
+        raise LimitError(f"{name}(...) has {count:,} neighbors; the limit is {MAX_NEIGHBOURS}.")
+    if (pairs := n_rows * count * (count + 1) // 2) > MAX_NEIGHBOUR_PAIRS:
+        raise LimitError(
+            f"With {count} neighbors for each of {n_rows:,} rows, {name}(...) has {pairs:,} pairs "
+            f"of neighbours; the limit is {MAX_NEIGHBOUR_PAIRS:,}. Use fewer neighbors, average "
+            "the rows of each site, or fit a sample."
+        )
 
 
 def check_block_sizes(sizes: Ints, names: str) -> None:
     if sizes.max() > MAX_BLOCK_ROWS:
         raise LimitError(
             f"{names} correlates {sizes.max():,} rows in one block; the limit is "
-            f"{MAX_BLOCK_ROWS:,}. Cut the data into independent blocks with a bar, as in "
-            "gp(lon + lat | region), average the rows of each site, or fit a sample."
+            f"{MAX_BLOCK_ROWS:,}. Only a model's sole process can be larger. Cut the data into "
+            "independent blocks with a bar, as in gp(lon + lat | region), or drop a process."
         )
     if sizes @ sizes > MAX_BLOCK_ENTRIES:
         raise LimitError(

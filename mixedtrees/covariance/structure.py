@@ -130,7 +130,8 @@ class Covariance:
     @cached_property
     def operators(self) -> tuple[TermOperator, ...]:
         """One for each of the structure's components."""
-        return tuple(operator_for(part, self.params) for part in self.structure.components)
+        parts, weights = self.structure.components, self.structure.weights
+        return tuple(operator_for(part, self.params, weights) for part in parts)
 
     def solve(self, vector: Floats) -> Floats:
         """W times a vector."""

@@ -12,7 +12,7 @@ from mixedtrees._typing import Floats, Ints
 KERNELS = ("exponential", "gaussian", "matern32", "matern52")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class GroupedTerm:
     """Random effects with a full covariance matrix, independent between the levels of a factor.
 
@@ -38,7 +38,7 @@ class GroupedTerm:
         return replace(self, codes=self.codes[rows], values=self.values[rows])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class KernelTerm:
     """A stationary process over coordinates, independent between blocks.
 
@@ -57,6 +57,8 @@ class KernelTerm:
         Distances are kilometres on the globe.
     anisotropic : bool
         Each coordinate has its own range.
+    neighbors : int or None
+        How many the user asked for in Vecchia's approximation.
     """
 
     name: str
@@ -66,6 +68,7 @@ class KernelTerm:
     kernel: str = "exponential"
     great_circle: bool = False
     anisotropic: bool = False
+    neighbors: int | None = None
 
     def take(self, rows: Ints) -> Self:
         """The term on some of the rows; codes keep their meaning."""

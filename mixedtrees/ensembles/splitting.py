@@ -10,7 +10,7 @@ import numpy as np
 from mixedtrees._jit import compiled
 from mixedtrees._tuning import ALIASED, GAIN_BY_CHANCE, TIE
 from mixedtrees._typing import Floats, Ints
-from mixedtrees.covariance.solvers.base import RunningForm, block_increments
+from mixedtrees.covariance.solvers.forms import RunningForm, add_earlier, forget
 from mixedtrees.ensembles.binning import Bins, fill_histogram, level_gain, threshold_gain
 from mixedtrees.trees.tree import ABSENT
 
@@ -35,8 +35,10 @@ class Workspace(NamedTuple):
     ----------
     dual, pull, weights : ndarray, shape (n,)
         r with the node's mean projected out, W times the node's indicator, and the diagonal of W.
-    slot_sums, block_sums : ndarray
-        F'u and the blocks times u; zero between uses.
+    slot_sums, coupled_sums : ndarray
+        F'u, and the running sums of a process; zero between uses.
+    sorted_rows, ones : ndarray, shape (n,)
+        What a process's running sums are given; empty if there is none.
     keys, order : ndarray, shape (n,)
         What the rows are sorted by, and the result.
     key_of_bin, counts, level_sums : ndarray
@@ -50,7 +52,9 @@ class Workspace(NamedTuple):
     slots: Ints
     loadings: Floats
     slot_sums: Floats
-    block_sums: Floats
+    coupled_sums: Floats
+    sorted_rows: Ints
+    ones: Floats
     keys: Ints
     order: Ints
     key_of_bin: Ints
@@ -65,7 +69,9 @@ def workspace(form: RunningForm, most_bins: int) -> Workspace:
         np.empty((k, n), dtype=np.uint32),
         np.empty((k, n)),
         np.zeros(form.n_slots),
-        np.zeros(len(form.block_layout)),
+        np.zeros(form.n_sums),
+        np.empty(n if form.coupling else 0, dtype=np.int64),
+        np.ones(n if form.coupling else 0),
         np.empty(n, dtype=np.uint16),
         np.empty(n, dtype=np.uint32),
         np.empty(most_bins, dtype=np.uint16),
@@ -96,15 +102,18 @@ def load_node(
             pull[j] -= loadings[j] * sums[slots[j]]
         for j in range(n):
             sums[slots[j]] = 0.0
-    if len(work.block_sums):
+    if len(work.ones):
+        # A row's entries with all the others are those with the earlier ones, in both directions.
+        add_earlier(form.coupling, rows, work.ones, work.coupled_sums, pull)
+        forget(form.coupling, rows, work.coupled_sums)
         for j in range(n):
-            work.order[j] = j
-        block_increments(
-            form, rows, work.order[:n].view(np.int32), work.block_sums, work.increments
+            work.sorted_rows[j], work.increments[j] = rows[n - 1 - j], 0.0
+        add_earlier(
+            form.coupling, work.sorted_rows[:n], work.ones, work.coupled_sums, work.increments
         )
+        forget(form.coupling, rows, work.coupled_sums)
         for j in range(n):
-            pull[j] += work.block_sums[form.block_layout[rows[j], 0]]
-        _clear_blocks(form, rows, work.block_sums)
+            pull[j] += work.increments[n - 1 - j]
     information = 0.0
     for j in range(n):
         information += pull[j]
@@ -112,14 +121,6 @@ def load_node(
     for j in range(n):
         work.dual[j] -= step * pull[j]
     return information, trace, step
-
-
-@compiled
-def _clear_blocks(form: RunningForm, rows: Ints, sums: Floats) -> None:
-    # Only the entries of a node's own rows are ever read, but the next node has other rows.
-    for row in rows:
-        first, size = form.block_layout[row, 1], form.block_layout[row, 2]
-        sums[first : first + size] = 0.0
 
 
 @compiled
@@ -182,16 +183,15 @@ def best_local_cut(
         slots, loadings, sums = work.slots[a], work.loadings[a], work.slot_sums
         for j in range(n):
             slot, loading = slots[order[j]], loadings[order[j]]
-            increments[j] -= 2 * loading * sums[slot]
+            increments[j] -= loading * sums[slot]
             sums[slot] += loading
         for j in range(n):
             sums[slots[j]] = 0.0
-    own_share = 1.0
-    if len(work.block_sums):
-        # The blocks' increments already hold the diagonal.
-        own_share = 0.0
-        block_increments(form, rows, order[:n].view(np.int32), work.block_sums, increments)
-        _clear_blocks(form, rows, work.block_sums)
+    if len(work.ones):
+        for j in range(n):
+            work.sorted_rows[j] = rows[order[j]]
+        add_earlier(form.coupling, work.sorted_rows[:n], work.ones, work.coupled_sums, increments)
+        forget(form.coupling, rows, work.coupled_sums)
 
     best, below, above, step, share = 0.0, 0, 0, 0.0, 0.0
     total = pull = quadratic = weight = gain = 0.0
@@ -201,7 +201,7 @@ def best_local_cut(
         total += work.dual[i]
         pull += work.pull[i]
         weight += work.weights[i]
-        quadratic += increments[j] + own_share * work.weights[i]
+        quadratic += 2 * increments[j] + work.weights[i]
         if keys[i] == keys[order[j + 1]] or j + 1 < min_leaf:
             continue
         d = quadratic - pull * pull / information

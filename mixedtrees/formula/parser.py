@@ -47,6 +47,7 @@ _GP_OPTIONS: dict[str, tuple[object, ...]] = {
     "kernel": KERNELS,
     "distance": ("euclidean", "great_circle"),
     "anisotropic": (False, True),
+    "neighbors": (),
 }
 
 
@@ -241,6 +242,7 @@ class KernelSyntax:
     great_circle: bool = False
     anisotropic: bool = False
     by_level: bool = False
+    neighbors: int | None = None
 
 
 @dataclass
@@ -491,6 +493,7 @@ def _read_kernel(token: Token, tokens: Sequence[Token]) -> KernelSyntax:
         options.get("distance") == "great_circle",
         bool(options.get("anisotropic")),
         by_level=len(left) < len(words),
+        neighbors=int(str(options["neighbors"])) if "neighbors" in options else None,
     )
     _check_kernel(term)
     return term
@@ -519,6 +522,11 @@ def _read_option(call: Token, argument: Sequence[Token], options: dict[str, obje
     if name in options:
         raise span.error(f"The option {name} is given twice.")
     written = cover(argument[2:]).text if argument[2:] else ""
+    if name == "neighbors":
+        if not re.fullmatch("[1-9][0-9]{0,8}", written):
+            raise span.error(f"neighbors must be a positive whole number; got {written}.")
+        options[name] = written
+        return
     valid = {repr(value): value for value in _GP_OPTIONS[name]}
     if (spelling := written.replace('"', "'")) not in valid:
         near = suggest(written.strip("\"'"), _GP_OPTIONS[name])

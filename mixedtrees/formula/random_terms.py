@@ -145,6 +145,7 @@ class TermInfo:
     kernel: str | None = None
     great_circle: bool = False
     anisotropic: bool = False
+    neighbors: int | None = None
 
     @property
     def is_kernel(self) -> bool:
@@ -175,7 +176,14 @@ class TermInfo:
         if self.great_circle:
             self._check_degrees(values)
         return KernelTerm(
-            self.name, codes, n_levels, values, self.kernel, self.great_circle, self.anisotropic
+            self.name,
+            codes,
+            n_levels,
+            values,
+            self.kernel,
+            self.great_circle,
+            self.anisotropic,
+            self.neighbors,
         )
 
     def _check_degrees(self, values: Floats) -> None:
@@ -251,7 +259,7 @@ class _RandomPart:
         candidates = itertools.chain([stem], (f"{stem}{number}" for number in itertools.count(2)))
         name = next(name for name in candidates if name not in self.names)
         self.names.add(name)
-        options = term.kernel, term.great_circle, term.anisotropic
+        options = term.kernel, term.great_circle, term.anisotropic, term.neighbors
         self._add(TermInfo(name, term.span.text, grouping, columns, *options), codes, values)
 
     def _coordinate(self, atom: Atom, by_level: bool) -> Column:

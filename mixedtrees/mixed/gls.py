@@ -15,7 +15,7 @@ from mixedtrees._rank import independent_columns
 from mixedtrees._tuning import ALIASED, LEAF_TOLERANCE
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns, lower_root
-from mixedtrees.covariance.solvers.base import RunningForm, slot_totals
+from mixedtrees.covariance.solvers.forms import RunningForm, slot_totals
 from mixedtrees.covariance.structure import Covariance
 from mixedtrees.mixed.likelihood import Estimate, Likelihood
 
@@ -125,7 +125,7 @@ class Projection:
         """P itself if the factor `scans_exactly`, and otherwise P under the part that it scans."""
         local = self.covariance.factor.scanned
         form, columns = local.form, self.columns
-        if len(form.block_layout):
+        if form.coupling:
             nothing = np.zeros((columns.n_leaves, 0)), np.zeros((0, 0))
             return RunningProjection(form, *nothing, self.scanned_basis())
 

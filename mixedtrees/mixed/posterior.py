@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.grouped import GroupedEffect
+from mixedtrees.covariance.kriging import Kriging
 from mixedtrees.covariance.layout import cells, chunks
 from mixedtrees.covariance.structure import Covariance, Structure
 from mixedtrees.covariance.terms import RandomTerm
@@ -80,18 +80,22 @@ class Posterior:
             (X'WX)⁻¹.
         """
         n_rows, params = len(columns.dense), self.covariance.params
-        components = self.covariance.structure.components
         out = self.prior_variance(terms, params, n_rows)
-        partners = sum(np.bincount(components[index].term.codes).max() for index in terms)
-        for part in chunks(n_rows, partners + columns.width):
+        if terms and n_rows:
+            parts = self.covariance.structure.components
+            standard = {i: parts[i].effect.standardise(term) for i, term in terms.items()}
+            out -= self._kriging.explained(standard)
+        for part in chunks(n_rows, columns.width):
             rows = np.arange(part.start, part.stop)
-            some = {index: term.take(rows) for index, term in terms.items()}
             contrast = columns.take(rows).matrix()
-            if some:
+            if some := {index: term.take(rows) for index, term in terms.items()}:
                 contrast -= self._look_up(self._column_tables, some, contrast.shape)
-                out[part] -= self.covariance.factor.quadratic(self._cross(some))
             out[part] += np.einsum("ij,ij->i", contrast @ covariance, contrast)
         return out.clip(0)
+
+    @cached_property
+    def _kriging(self) -> Kriging:
+        return Kriging(self.covariance)
 
     def blups(self, index: int) -> Floats:
         """A bar term's BLUPs in the user's units, shape (levels, k)."""
@@ -100,18 +104,15 @@ class Posterior:
     def blup_variances(self, index: int) -> Floats:
         """Their conditional variances at known coefficients, over the residual variance."""
         part, effect = self.covariance.structure.components[index], self._grouped(index)
-        root, term = effect.root(self.covariance.params[part.span]), part.term
-        loadings = effect.basis @ root
-        # Column a holds each row's covariance with its own group's effect a.
-        shared = term.values @ root @ loadings.T
-        n = len(shared)
-        explained = [
-            self.covariance.factor.quadratic(
-                sparse.csc_array((column, (np.arange(n), term.codes)), (n, term.n_levels))
+        count, out = part.term.n_levels, []
+        # Effect a of a group is the term's value at a row whose own values are the a-th unit
+        # vector.
+        for values in effect.basis:
+            rows = replace(part.term, codes=np.arange(count), values=np.tile(values, (count, 1)))
+            out.append(
+                part.variance(self.covariance.params, rows) - self._kriging.explained({index: rows})
             )
-            for column in shared.T
-        ]
-        return (np.sum(loadings**2, axis=1) - np.column_stack(explained)).clip(0)
+        return np.column_stack(out).clip(0)
 
     def joined(
         self, terms: Sequence[RandomTerm], weights: Floats, columns: Columns, residual: Floats
@@ -178,16 +179,6 @@ class Posterior:
             operator = self.covariance.operators[index]
             out += operator.look_up(tables[index], operator.effect.standardise(term))
         return out
-
-    def _cross(self, terms: NewTerms) -> sparse.csc_array:
-        """The covariance of the known rows with the new ones."""
-        total = None
-        for index, term in terms.items():
-            operator = self.covariance.operators[index]
-            cross = operator.cross(operator.effect.standardise(term))
-            total = cross if total is None else total + cross
-        assert total is not None
-        return total.T
 
 
 def _tables(covariance: Covariance, solved: Floats) -> tuple[Floats, ...]:

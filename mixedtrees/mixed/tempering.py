@@ -32,7 +32,7 @@ def temperable(structure: Structure, params: Floats, shared: frozenset[str]) -> 
     return frozenset(
         part.term.name
         for part in structure.only(structure.names - shared).components
-        if operator_for(part, params).n_groups(structure.weights) >= FEWEST_GROUPS
+        if operator_for(part, params, structure.weights).n_groups() >= FEWEST_GROUPS
     )
 
 
@@ -42,7 +42,7 @@ def capped(
     """The working parameters: the named terms' variances are cut down to `cap`."""
     out = params.copy()
     for part in structure.only(names).components:
-        out[part.span] = operator_for(part, params).capped(cap, structure.weights)
+        out[part.span] = operator_for(part, params, structure.weights).capped(cap)
     return out
 
 

@@ -274,7 +274,7 @@ class Model(ABC, Generic[R]):
 
     def _record(self, outcome: Outcome, reml: bool) -> Record:
         estimate = outcome.fit.estimate
-        notes = outcome.notes
+        notes = (*self._problem.structure.solver.approximations, *outcome.notes)
         if not outcome.leaves_converged:
             notes += (_UNSOLVED,)
         response = self._design.response

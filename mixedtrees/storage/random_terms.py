@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Effect
 from mixedtrees.covariance.grouped import GroupedEffect
 from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.layout import MAX_NEIGHBOURS
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import GroupedTerm, KernelTerm, RandomTerm
 from mixedtrees.errors import ModelFileError
@@ -49,6 +51,7 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
             contents.put(f"{name}/extent", part.effect.extent)
             contents.put(f"{name}/unit", part.effect.unit)
             contents.put(f"{name}/signed", part.effect.signed, "int8")
+            contents.put(f"{name}/neighbors", part.effect.neighbors, "int64")
             contents.put(f"{name}/kriging_weights", table[:, 0, 0])
 
 
@@ -121,7 +124,11 @@ def _read_kernel(
     table = contents.floats(f"{name}/kriging_weights", (n_rows,)).reshape(n_rows, 1, 1)
     most = int(info.kernel == "ar1" and len(extent) == 1)
     signed = contents.version != 1 and contents.integers(f"{name}/signed", "int8", (), most=most)
-    return term, KernelEffect(info.kernel, info.great_circle, extent, unit, bool(signed)), table
+    effect = KernelEffect(info.kernel, info.great_circle, extent, unit, bool(signed))
+    if contents.version != 1:
+        neighbors = contents.integers(f"{name}/neighbors", "int64", (), most=MAX_NEIGHBOURS)
+        effect = replace(effect, neighbors=int(neighbors))
+    return term, effect, table
 
 
 class SavedPosterior(Posterior):

@@ -23,7 +23,7 @@ import numpy as np
 from mixedtrees._jit import compiled, prefetch
 from mixedtrees._tuning import ALIASED, METRIC_FLOOR, TIE
 from mixedtrees._typing import Bools, Floats, Ints
-from mixedtrees.covariance.solvers.base import block_increments
+from mixedtrees.covariance.solvers.forms import add_coupled
 from mixedtrees.mixed.gls import LANES, Projection, RunningProjection
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.leaf import (
@@ -62,6 +62,11 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
     """Exact for the gain without crossed factors; otherwise a screen."""
     fit = evaluation.fit
     running = fit.running()
+    # A process's share is worked out apart, so that one compiled walk serves every model.
+    coupling, running = (
+        running.form.coupling,
+        running._replace(form=running.form._replace(coupling=None)),
+    )
     weights = fit.covariance.structure.weights
     if evaluation.criterion.is_gain(fit.covariance.structure):
         pull, loss = fit.dual[:0], _Loss(min_leaf, evaluation.penalty, True, 0.0, 1.0)
@@ -76,7 +81,10 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
         _pack(running, leaf.rows, fit.dual, pull, records)
         smallest = ALIASED * weights.take(leaf.rows).sum()
         order, breaks = sequences.order, sequences.breaks
-        _walk(running, leaf.column, leaf.rows, records, order, breaks, loss, smallest, scores)
+        coupled = np.zeros(order.shape if coupling else (0, 0))
+        for positions, out in zip(order, coupled, strict=False):
+            add_coupled(coupling, leaf.rows[positions], np.full(len(out), 2.0), out)
+        _walk(running, leaf.column, coupled, records, order, breaks, loss, smallest, scores)
         return scores
 
     return scan
@@ -126,7 +134,7 @@ def _pack(
 def _walk(
     running: RunningProjection,
     column: int,
-    rows: Ints,
+    coupled: Floats,
     records: Floats,
     order: Ints,
     breaks: Bools,
@@ -135,15 +143,15 @@ def _walk(
     scores: Floats,
 ) -> None:
     form, by_slot, own = running.form, running.by_slot, running.by_leaf[column]
-    n, k, extra = len(rows), form.slots.shape[1], running.by_row.shape[1]
+    n, k, extra = len(records), form.slots.shape[1], running.by_row.shape[1]
     last_field = np.uint64(records.shape[1] - 1)
-    slot_sums, block_sums = np.empty(form.n_slots), np.empty(len(form.block_layout))
+    slot_sums = np.empty(form.n_slots)
     leaf_sums, row_sums = np.empty(len(own)), np.empty(extra)
     batch = np.empty((_BATCH, records.shape[1]))
     increments, explained = np.empty(_BATCH), np.empty(_BATCH)
     slots, entries = np.empty(k * _BATCH, dtype=np.uint64), np.empty((3, k * _BATCH))
     for s in range(len(order)):
-        slot_sums[:], block_sums[:], leaf_sums[:], row_sums[:] = 0.0, 0.0, 0.0, 0.0
+        slot_sums[:], leaf_sums[:], row_sums[:] = 0.0, 0.0, 0.0
         stop = n - loss.min_leaf
         while stop > 0 and not breaks[s, stop - 1]:
             stop -= 1
@@ -185,8 +193,8 @@ def _walk(
                     running_sum += batch[j, _PAIRS + 2 * k + c]
                     explained[j] += running_sum * running_sum
                 row_sums[c] = running_sum
-            if len(block_sums):
-                block_increments(form, rows, positions, block_sums, increments)
+            for j in range(size if len(coupled) else 0):
+                increments[j] += coupled[s, start + j]
 
             for j in range(size):
                 position = np.uint64(start + j)

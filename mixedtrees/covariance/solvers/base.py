@@ -4,52 +4,20 @@ Throughout this package V is the covariance of the response divided by the resid
 V = diag(1 / weights) + the random terms, and W is its inverse.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from mixedtrees._jit import compiled
-from mixedtrees._typing import Floats, Ints
+from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.solvers.forms import RunningForm, coupled_quadratics
 
 # Maps the variance parameters to (log det V, X'WX).
 CrossProducts: TypeAlias = Callable[[Floats], tuple[float, Floats]]
-
-
-class RunningForm(NamedTuple):
-    """W = diag(diagonal) - FF' + dense blocks, laid out to update u'Wu as rows join u.
-
-    Either of the last two parts may be empty.
-
-    Attributes
-    ----------
-    diagonal : ndarray, shape (n,)
-    slots, loadings : ndarray, shape (n, k)
-        The columns and the values of the non-zeros in each row of F.
-    n_slots : int
-        The number of columns of F.
-    block_layout : ndarray of int64, shape (n, 4) or (0, 4)
-        With rows sorted by block: this row's place, its block's first place, the block's size,
-        and where this row of the block starts in `block_values`.
-    block_values : ndarray, shape (sum of squared block sizes,)
-    """
-
-    diagonal: Floats
-    slots: Ints
-    loadings: Floats
-    n_slots: int
-    block_layout: Ints = np.zeros((0, 4), dtype=np.int64)
-    block_values: Floats = np.zeros(0)
-
-    @classmethod
-    def of_matrix(cls, matrix: Floats) -> "RunningForm":
-        """W written out, as a single block."""
-        n, place = len(matrix), np.arange(len(matrix))
-        layout = np.column_stack(np.broadcast_arrays(place, 0, n, place * n))
-        no_slots = np.zeros((n, 0), dtype=np.int64)
-        return cls(np.zeros(n), no_slots, np.zeros((n, 0)), 0, layout, matrix.ravel())
+Product: TypeAlias = Callable[[Floats], Floats]
 
 
 class Factor(Protocol):
@@ -57,13 +25,17 @@ class Factor(Protocol):
 
     Attributes
     ----------
-    logdet : float
     scans_exactly : bool
         Whether `scanned` is all of V. If not, scans only screen the cuts, and `solve` scores them.
+    has_quadratics : bool
+        Whether `quadratic` is cheap enough to call with a column for each of many rows.
     """
 
-    logdet: float
     scans_exactly: bool
+    has_quadratics: bool
+
+    @property
+    def logdet(self) -> float: ...
 
     @property
     def scanned(self) -> "ScannableFactor":
@@ -80,24 +52,57 @@ class Factor(Protocol):
         """The diagonal of A'WA for a sparse A of shape (n, r)."""
 
 
-class ScannableFactor(Factor, Protocol):
-    """A factor whose W has a `RunningForm`."""
+class ScannableFactor(ABC):
+    """A `Factor` whose W has a `RunningForm`."""
+
+    scans_exactly = has_quadratics = True
+    logdet: float
 
     @property
+    def scanned(self) -> Self:
+        return self
+
+    @property
+    @abstractmethod
     def form(self) -> RunningForm: ...
 
-    def leaf_gram(self, leaves: Columns) -> Floats:
-        """X'WX for an X of leaf indicators alone."""
+    @abstractmethod
+    def solve(self, matrix: Floats) -> Floats: ...
 
+    @abstractmethod
     def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
         """A'WB for sparse A and B."""
 
+    @property
+    def diagonal(self) -> Floats:
+        return self.form.diagonal
+
+    def quadratic(self, matrix: sparse.csc_array) -> Floats:
+        out = np.zeros(matrix.shape[1])
+        if coupling := self.form.coupling:
+            ends, rows = (index.astype(np.int64) for index in (matrix.indptr, matrix.indices))
+            coupled_quadratics(coupling, ends, rows, matrix.data, out)
+        return out + self.diagonal @ matrix.power(2)
+
+    def leaf_gram(self, leaves: Columns) -> Floats:
+        """X'WX for an X of leaf indicators alone."""
+        return leaves.transpose_dot(self.solve(leaves.matrix()))
+
     def sandwich(self, matrix: sparse.csr_array) -> Floats:
         """A'WA as a dense array, of which only the upper triangle need be right."""
+        return self.bilinear(matrix, matrix.tocsc()).toarray()
+
+    def sandwich_product(self, matrix: sparse.csr_array) -> Product:
+        """The function that multiplies by A'WA, which is never formed."""
+        return lambda block: matrix.T @ self.solve(matrix @ block)
 
 
 class Solver(Protocol):
     """The linear algebra of one arrangement of random terms on fixed rows."""
+
+    @property
+    def approximations(self) -> tuple[str, ...]:
+        """A sentence for each way in which it is not exact."""
 
     def factor(self, params: Floats) -> Factor: ...
 
@@ -108,53 +113,30 @@ class Solver(Protocol):
 class ScannableSolver(Solver, Protocol):
     def factor(self, params: Floats) -> ScannableFactor: ...
 
-
-@compiled
-def block_increments(
-    form: RunningForm, rows: Ints, positions: Ints, sums: Floats, increments: Floats
-) -> None:
-    """Add the dense blocks' share of each step of u'Wu as ``rows[positions]`` join u.
-
-    `sums` holds the blocks times u, in block order, and is updated.
-    """
-    layout, values = form.block_layout, form.block_values
-    for j in range(len(positions)):
-        row = rows[positions[j]]
-        place, first, size, start = layout[row, 0], layout[row, 1], layout[row, 2], layout[row, 3]
-        increments[j] += 2 * sums[place] + values[start + place - first]
-        source, target = values[start : start + size], sums[first : first + size]
-        for c in range(size):
-            target[c] += source[c]
+    def links(self) -> sparse.csr_array:
+        """Ones that put the rows in sets, shape (n, sets). W joins only rows that share a set."""
 
 
-def slot_totals(form: RunningForm, leaves: Columns) -> Floats:
-    """F'X for an X of leaf indicators, shape (slots, leaves)."""
-    out = np.zeros((form.n_slots, leaves.n_leaves))
-    _add_loadings(form.slots, form.loadings, leaves.leaf, out)
-    return out
+class WhiteningSolver(ABC):
+    """A `ScannableSolver` for one process, whose W is B'B for a B that is quick to apply."""
 
+    approximations: tuple[str, ...] = ()
 
-@compiled
-def _add_loadings(slots: Ints, loadings: Floats, leaf: Ints, out: Floats) -> None:
-    for i in range(len(leaf)):
-        for a in range(slots.shape[1]):
-            out[np.uint64(slots[i, a]), np.uint64(leaf[i])] += loadings[i, a]
+    @abstractmethod
+    def factor(self, params: Floats) -> ScannableFactor: ...
 
+    @abstractmethod
+    def links(self) -> sparse.csr_array: ...
 
-@compiled
-def earlier_products(form: RunningForm, rows: Ints, values: Floats, out: Floats) -> None:
-    """Write, for each of the rows in turn, its entries of W times the `values` of those before."""
-    slot_sums, block_sums = np.zeros(form.n_slots), np.zeros(len(form.block_layout))
-    layout, entries = form.block_layout, form.block_values
-    for j, row in enumerate(rows):
-        total = 0.0
-        for a in range(form.slots.shape[1]):
-            slot, loading = form.slots[row, a], form.loadings[row, a]
-            total -= loading * slot_sums[slot]
-            slot_sums[slot] += loading * values[j]
-        if len(layout):
-            first, size, start = layout[row, 1], layout[row, 2], layout[row, 3]
-            total += block_sums[layout[row, 0]]
-            for c in range(size):
-                block_sums[first + c] += entries[start + c] * values[j]
-        out[j] = total
+    @abstractmethod
+    def whiten(self, params: Floats, matrix: Floats) -> tuple[float, Floats]:
+        """log det V, and B times a matrix; B mixes only the rows of one block."""
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        matrix = columns.matrix()
+
+        def evaluate(params: Floats) -> tuple[float, Floats]:
+            logdet, white = self.whiten(params, matrix)
+            return logdet, white.T @ white
+
+        return evaluate

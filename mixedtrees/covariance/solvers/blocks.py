@@ -11,8 +11,9 @@ from scipy.linalg import lapack, solve_triangular
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Component
-from mixedtrees.covariance.layout import batches, chunks
-from mixedtrees.covariance.solvers.base import CrossProducts, RunningForm
+from mixedtrees.covariance.layout import batches, chunks, indicators
+from mixedtrees.covariance.solvers.base import CrossProducts, ScannableFactor
+from mixedtrees.covariance.solvers.forms import DenseCoupling, RunningForm
 
 # From this size up, a LAPACK call for each block beats numpy's stacked routines.
 _LARGE_BLOCK = 48
@@ -21,13 +22,18 @@ _MOST_CACHED_ENTRIES = 50_000_000
 
 
 class BlockSolver:
+    approximations: tuple[str, ...] = ()
+
     def __init__(self, components: Sequence[Component], blocks: Ints, weights: Floats) -> None:
         self._components = components
-        self._weights = weights
+        self._blocks, self._weights = blocks, weights
         self._batches = batches(blocks)
         self._entries = sum(rows.size * rows.shape[1] for rows in self._batches)
         keep = self._entries <= _MOST_CACHED_ENTRIES
         self._cached = [self._geometry(rows) for rows in self._batches] if keep else None
+
+    def links(self) -> sparse.csr_array:
+        return indicators(self._blocks)
 
     def _geometry(self, rows: Ints) -> list[tuple[Any, Bools | None]]:
         """For each component, how the rows lie to each other and which pairs share a level."""
@@ -79,18 +85,12 @@ class BlockSolver:
         return evaluate
 
 
-class BlockFactor:
-    scans_exactly = True
-
+class BlockFactor(ScannableFactor):
     def __init__(self, inverses: list[tuple[Ints, Floats]], values: Floats, logdet: float) -> None:
         self._inverses = inverses
         self._values = values
         self._n = sum(rows.size for rows, _ in inverses)
         self.logdet = logdet
-
-    @property
-    def scanned(self) -> "BlockFactor":
-        return self
 
     @cached_property
     def form(self) -> RunningForm:
@@ -103,8 +103,9 @@ class BlockFactor:
             layout[rows.ravel()] = np.column_stack(np.broadcast_arrays(*parts))
             first += rows.size
             start += inverse.size
-        no_slots = np.zeros((n, 0), dtype=np.int64)
-        return RunningForm(np.zeros(n), no_slots, np.zeros((n, 0)), 0, layout, self._values)
+        place, firsts, _, starts = layout.T
+        diagonal = self._values[starts + place - firsts]
+        return RunningForm.of(diagonal, DenseCoupling(n, layout, self._values))
 
     def solve(self, matrix: Floats) -> Floats:
         out = np.empty(matrix.shape)
@@ -112,22 +113,11 @@ class BlockFactor:
             out[rows] = inverse @ matrix[rows]
         return out
 
-    @cached_property
-    def diagonal(self) -> Floats:
-        place, first, _, start = self.form.block_layout.T
-        return self._values[start + place - first]
-
-    def leaf_gram(self, leaves: Columns) -> Floats:
-        return leaves.transpose_dot(self.solve(leaves.matrix()))
-
     def quadratic(self, matrix: sparse.csc_array) -> Floats:
         return np.asarray(matrix.multiply(self._solve_sparse(matrix)).sum(0))
 
     def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
         return sparse.csr_array(left.T @ self._solve_sparse(right))
-
-    def sandwich(self, matrix: sparse.csr_array) -> Floats:
-        return self.bilinear(matrix, matrix.tocsc()).toarray()
 
     def _solve_sparse(self, matrix: sparse.csc_array) -> sparse.csc_array:
         mean_block = len(self._values) / self._n
@@ -142,7 +132,7 @@ class BlockFactor:
     def _sparse(self) -> sparse.csc_array:
         order = np.concatenate([rows.ravel() for rows, _ in self._inverses])
         partners = [np.repeat(rows, rows.shape[1], axis=0).ravel() for rows, _ in self._inverses]
-        ends = np.r_[0, np.cumsum(self.form.block_layout[order, 2])]
+        ends = np.r_[0, np.cumsum(self.form.coupling.layout[order, 2])]
         by_block = (self._values, np.concatenate(partners), ends)
         return sparse.csc_array(by_block, (self._n, self._n))[:, np.argsort(order)]
 

@@ -1,6 +1,7 @@
 """No, one or several nested grouping factors: W = diag(weights) - FF' with a sparse F.
 
-Factors are eliminated finest first, group by group, so there is no fill and the cost is linear.
+Factors are eliminated finest first, group by group, so there is no fill and the cost is linear. The
+same steps serve on top of a process whose blocks lie inside the finest groups.
 """
 
 import math
@@ -14,8 +15,14 @@ from mixedtrees._jit import compiled
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import FactorTerms
-from mixedtrees.covariance.layout import effect_columns, parents, sparse_rows
-from mixedtrees.covariance.solvers.base import CrossProducts, RunningForm, slot_totals
+from mixedtrees.covariance.layout import effect_columns, indicators, parents, sparse_rows
+from mixedtrees.covariance.solvers.base import (
+    CrossProducts,
+    Product,
+    ScannableFactor,
+    WhiteningSolver,
+)
+from mixedtrees.covariance.solvers.forms import RunningForm, slot_totals
 
 # With one effect a group, groups of equal size are summed once if there are this few sizes.
 _MOST_SIZE_CLASSES = 300
@@ -24,22 +31,33 @@ _MOST_SIZE_CLASSES = 300
 class NestedSolver:
     """Solves with levels given finest first, each nested in all that follow it."""
 
+    approximations: tuple[str, ...] = ()
+
     def __init__(self, levels: Sequence[FactorTerms], weights: Floats) -> None:
         self.levels = levels
         self.weights = weights
         self._logdet = -float(np.log(weights).sum())
-        self._weighted = [level.values * weights[:, None] for level in levels]
-        # For each level, its own Z against the Z of itself and of each coarser level.
-        self._own_products = [
-            Columns.of(np.hstack([coarse.values for coarse in levels[i:]])).by_group(
-                level.codes, level.n_groups, self._weighted[i]
-            )
-            for i, level in enumerate(levels)
-        ]
         self._ancestors = [
             [parents(level.codes, level.n_groups, coarse.codes) for coarse in levels[i + 1 :]]
             for i, level in enumerate(levels)
         ]
+
+    @cached_property
+    def _weighted(self) -> list[Floats]:
+        return [level.values * self.weights[:, None] for level in self.levels]
+
+    @cached_property
+    def _own_products(self) -> list[Floats]:
+        """For each level, its own Z against the Z of itself and of each coarser level."""
+        return [
+            Columns.of(np.hstack([coarse.values for coarse in self.levels[i:]])).by_group(
+                level.codes, level.n_groups, self._weighted[i]
+            )
+            for i, level in enumerate(self.levels)
+        ]
+
+    def links(self) -> sparse.csr_array:
+        return indicators(self.levels[-1].codes if self.levels else np.arange(len(self.weights)))
 
     @cached_property
     def _slots(self) -> list[tuple[Ints, int]]:
@@ -51,10 +69,11 @@ class NestedSolver:
             stages.append((slots, count + level.n_groups * level.k))
         return stages
 
-    def factor(self, params: Floats) -> "NestedFactor":
-        loadings = np.zeros((len(self.weights), 0))
-        form = RunningForm(self.weights, self._slots[0][0], loadings, 0)
-        factor = NestedFactor(form, self._logdet)
+    def factor(self, params: Floats) -> ScannableFactor:
+        return self._on(DiagonalFactor(self.weights, self._logdet), params)
+
+    def _on(self, base: ScannableFactor, params: Floats) -> ScannableFactor:
+        factor, loadings = base, base.form.loadings
         for level, (slots, n_slots) in zip(self.levels, self._slots[1:], strict=True):
             scaled = level.scaled_values(params)
             # Finer groups lie inside this level's, so its groups can share these k columns.
@@ -63,7 +82,7 @@ class NestedSolver:
             logdet = factor.logdet + _factorise(blocks)
             _whiten_rows(blocks, level.codes, solved)
             loadings = np.hstack([loadings, solved]) if loadings.size else solved
-            factor = NestedFactor(RunningForm(self.weights, slots, loadings, n_slots), logdet)
+            factor = NestedFactor(base, slots, loadings, n_slots, logdet)
         return factor
 
     def cross_products(self, columns: Columns) -> CrossProducts:
@@ -77,15 +96,14 @@ class NestedSolver:
         products = [
             np.concatenate(pair, axis=2) for pair in zip(self._own_products, totals, strict=True)
         ]
-        work = [np.empty((len(p), p.shape[1], p.shape[2] - p.shape[1])) for p in products]
-        return lambda params: self._by_elimination(gram, products, work, params)
+        return lambda params: self._by_elimination(self._logdet, gram, products, params)
 
     def _by_elimination(
-        self, gram: Floats, products: list[Floats], work: list[Floats], params: Floats
+        self, logdet: float, gram: Floats, products: list[Floats], params: Floats
     ) -> tuple[float, Floats]:
-        logdet = self._logdet
         products = products[:1] + [coarse.copy() for coarse in products[1:]]
-        for i, (level, reduced) in enumerate(zip(self.levels, work, strict=True)):
+        for i, level in enumerate(self.levels):
+            reduced = np.empty((level.n_groups, level.k, products[i].shape[2] - level.k))
             logdet += _eliminate(products[i], level.root(params), reduced)
             start = 0
             for coarse, ancestor in zip(products[i + 1 :], self._ancestors[i], strict=True):
@@ -122,22 +140,74 @@ class NestedSolver:
         return evaluate
 
 
-class NestedFactor:
-    scans_exactly = True
+class LayeredSolver(NestedSolver):
+    """Nested levels above a process, each of whose blocks lies within one of their groups."""
 
-    def __init__(self, form: RunningForm, logdet: float) -> None:
-        self.form = form
-        self.logdet = logdet
+    def __init__(
+        self, levels: Sequence[FactorTerms], weights: Floats, process: WhiteningSolver
+    ) -> None:
+        super().__init__(levels, weights)
+        self._process, self.approximations = process, process.approximations
 
-    @property
-    def scanned(self) -> "NestedFactor":
-        return self
+    def factor(self, params: Floats) -> ScannableFactor:
+        return self._on(self._process.factor(params), params)
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        matrix = np.hstack([*(level.values for level in self.levels), columns.matrix()])
+
+        def evaluate(params: Floats) -> tuple[float, Floats]:
+            # Whitening keeps each effect's column within its group, and leaves plain noise.
+            logdet, white = self._process.whiten(params, matrix)
+            products = []
+            for level in self.levels:
+                own = white[:, : level.k]
+                products.append(Columns.of(white).by_group(level.codes, level.n_groups, own))
+                white = white[:, level.k :]
+            return self._by_elimination(logdet, white.T @ white, products, params)
+
+        return evaluate
+
+
+class DiagonalFactor(ScannableFactor):
+    def __init__(self, weights: Floats, logdet: float) -> None:
+        self._weights, self.logdet = weights, logdet
+
+    @cached_property
+    def form(self) -> RunningForm:
+        return RunningForm.of(self._weights)
 
     def solve(self, matrix: Floats) -> Floats:
-        form = self.form
-        matrix = np.ascontiguousarray(matrix)
-        out = matrix * form.diagonal[:, None]
-        totals = np.zeros((form.n_slots, matrix.shape[1]))
+        return matrix * self._weights[:, None]
+
+    def leaf_gram(self, leaves: Columns) -> Floats:
+        return np.diag(leaves.leaf_totals(self._weights))
+
+    def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
+        return (sparse.diags_array(self._weights) @ left).T @ right
+
+    def sandwich(self, matrix: sparse.csr_array) -> Floats:
+        return _plus_outer_products(np.zeros(2 * matrix.shape[1:]), matrix, self._weights)
+
+    def sandwich_product(self, matrix: sparse.csr_array) -> Product:
+        return self.bilinear(matrix, matrix).__matmul__
+
+
+class NestedFactor(ScannableFactor):
+    """W = that of `base` - FF'."""
+
+    def __init__(
+        self, base: ScannableFactor, slots: Ints, loadings: Floats, n_slots: int, logdet: float
+    ) -> None:
+        self._base, self.logdet = base, logdet
+        self._form = RunningForm(base.diagonal, slots, loadings, n_slots, base.form.coupling)
+
+    @property
+    def form(self) -> RunningForm:
+        return self._form
+
+    def solve(self, matrix: Floats) -> Floats:
+        form, matrix = self._form, np.ascontiguousarray(matrix)
+        out, totals = self._base.solve(matrix), np.zeros((form.n_slots, matrix.shape[1]))
         _subtract_low_rank(form.slots, form.loadings, matrix, totals, out)
         return out
 
@@ -147,30 +217,37 @@ class NestedFactor:
 
     def leaf_gram(self, leaves: Columns) -> Floats:
         totals = slot_totals(self.form, leaves)
-        return np.diag(leaves.leaf_totals(self.form.diagonal)) - totals.T @ totals
+        return self._base.leaf_gram(leaves) - totals.T @ totals
 
     def quadratic(self, matrix: sparse.csc_array) -> Floats:
-        return self.form.diagonal @ matrix.power(2) - (self._transposed @ matrix).power(2).sum(0)
+        return self._base.quadratic(matrix) - (self._transposed @ matrix).power(2).sum(0)
 
     def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
-        plain = self._weighted(left).T @ right
-        return plain - (self._transposed @ left).T @ (self._transposed @ right)
+        reduced = self._transposed @ left
+        other = reduced if right is left else self._transposed @ right
+        return self._base.bilinear(left, right) - reduced.T @ other
 
     def sandwich(self, matrix: sparse.csr_array) -> Floats:
-        out = np.zeros((matrix.shape[1], matrix.shape[1]))
         reduced = sparse.csr_array(self._transposed @ matrix)
         reduced.sort_indices()
-        for part, weights in (matrix, self.form.diagonal), (reduced, -np.ones(reduced.shape[0])):
-            ends, columns = (index.astype(np.int64) for index in (part.indptr, part.indices))
-            _add_outer_products(ends, columns, part.data, weights, out)
-        return out
+        return _plus_outer_products(
+            self._base.sandwich(matrix), reduced, -np.ones(reduced.shape[0])
+        )
 
-    def _weighted(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        return sparse.diags_array(self.form.diagonal) @ matrix
+    def sandwich_product(self, matrix: sparse.csr_array) -> Product:
+        plain, reduced = self._base.sandwich_product(matrix), self._transposed @ matrix
+        return lambda block: plain(block) - reduced.T @ (reduced @ block)
 
     @cached_property
     def _transposed(self) -> sparse.csr_array:
         return sparse_rows(self.form.slots, self.form.loadings, self.form.n_slots).T.tocsr()
+
+
+def _plus_outer_products(out: Floats, matrix: sparse.csr_array, weights: Floats) -> Floats:
+    ends, columns = (index.astype(np.int64) for index in (matrix.indptr, matrix.indices))
+    out = np.ascontiguousarray(out)
+    _add_outer_products(ends, columns, matrix.data, weights, out)
+    return out
 
 
 @compiled

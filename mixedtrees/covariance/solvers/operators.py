@@ -7,24 +7,34 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from mixedtrees._tuning import KRIGING_NEIGHBOURS
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Component, Effect
 from mixedtrees.covariance.grouped import GroupedEffect
 from mixedtrees.covariance.kernels import KernelEffect
-from mixedtrees.covariance.layout import batches, check_block_sizes, chunks
+from mixedtrees.covariance.layout import (
+    batches,
+    check_block_sizes,
+    chunks,
+    effect_columns,
+    sparse_rows,
+)
+from mixedtrees.covariance.solvers.serial import serial_draws, serial_product, timeline_of
+from mixedtrees.covariance.solvers.vecchia import VecchiaFactor, neighbourhoods_of
 from mixedtrees.covariance.terms import RandomTerm
 
 
 class TermOperator(ABC):
     """A standardised term on its own rows, at its own parameters and unit residual variance."""
 
-    def __init__(self, effect: Effect, term: RandomTerm, params: Floats) -> None:
-        self.effect, self.term, self.params = effect, term, params
+    def __init__(self, effect: Effect, term: RandomTerm, params: Floats, weights: Floats) -> None:
+        self.effect, self.term, self.params, self.weights = effect, term, params, weights
 
     @abstractmethod
     def multiply(self, matrix: Floats) -> Floats:
@@ -43,10 +53,10 @@ class TermOperator(ABC):
         """Independent draws of the term, shape (n, size)."""
 
     @abstractmethod
-    def capped(self, cap: float, weights: Floats) -> Floats:
+    def capped(self, cap: float) -> Floats:
         """Parameters with no variance above `cap` squared standard errors of a typical group."""
 
-    def n_groups(self, weights: Floats) -> float:
+    def n_groups(self) -> float:
         """How many independent draws of the term its rows are worth."""
         return float(np.count_nonzero(np.bincount(self.term.codes)))
 
@@ -66,13 +76,17 @@ class TermOperator(ABC):
         return sparse.csr_array((values, partners, ends), shape)
 
 
-def operator_for(part: Component, params: Floats) -> TermOperator:
+def operator_for(part: Component, params: Floats, weights: Floats) -> TermOperator:
     """The operator that suits a component, given the whole parameter vector."""
-    kind = _BarOperator if isinstance(part.effect, GroupedEffect) else _DenseKernelOperator
-    return kind(part.effect, part.term, params[part.span])
+    effect, term = part.effect, part.term
+    kind: type[TermOperator] = BarOperator
+    if isinstance(effect, KernelEffect):
+        exact = _SerialOperator if effect.is_markov(term) else _DenseKernelOperator
+        kind = _VecchiaOperator if effect.neighbors else exact
+    return kind(effect, term, params[part.span], weights)
 
 
-class _BarOperator(TermOperator):
+class BarOperator(TermOperator):
     effect: GroupedEffect
 
     def multiply(self, matrix: Floats) -> Floats:
@@ -90,12 +104,19 @@ class _BarOperator(TermOperator):
         out[rows.codes >= len(table)] = 0.0
         return out
 
+    def design(self, rows: RandomTerm) -> sparse.csr_array:
+        """ZΛ for any `rows`: their loadings on independent effects of the term's own groups."""
+        count, loadings = self.term.n_levels, rows.values @ self.effect.root(self.params)
+        columns = effect_columns(rows.codes.clip(0, count - 1), loadings.shape[1])
+        loadings[rows.codes >= count] = 0.0
+        return sparse_rows(columns, loadings, count * loadings.shape[1])
+
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         levels = max(self.term.n_levels, int(self.term.codes.max(initial=0)) + 1)
         root = self.effect.root(self.params)
         return self.look_up(root @ rng.standard_normal((levels, len(root), size)), self.term)
 
-    def capped(self, cap: float, weights: Floats) -> Floats:
+    def capped(self, cap: float) -> Floats:
         axes, sds, _ = np.linalg.svd(self.effect.root(self.params))
         largest = math.sqrt(cap) * self.effect.resolution
         if sds.max() <= largest:
@@ -103,17 +124,39 @@ class _BarOperator(TermOperator):
         return self.effect.params_for_root(axes * sds.clip(0, largest))
 
 
-class _DenseKernelOperator(TermOperator):
+class _KernelOperator(TermOperator):
     effect: KernelEffect
 
+    def table(self, matrix: Floats) -> Floats:
+        return matrix[:, None, :]
+
+    def capped(self, cap: float) -> Floats:
+        effect, params = self.effect, self.params
+        largest = math.sqrt(cap / self._group_weight)
+        if effect.relative_sd(params) <= largest:
+            return params
+        return np.r_[
+            effect.params_for(effect.sign(params) * largest, effect.ranges(params))[0], params[1:]
+        ]
+
+    def n_groups(self) -> float:
+        return max(float(self.weights.sum()) / self._group_weight, super().n_groups())
+
+    @cached_property
+    def _group_weight(self) -> float:
+        """The weight of a typical row's group: all rows, each times its correlation with that."""
+        effect, weights = self.effect, self.weights
+        params = effect.params_for(effect.unit, effect.ranges(self.params))
+        spread = type(self)(effect, self.term, params, weights).multiply(weights[:, None])
+        return float(weights @ spread[:, 0] / weights.sum()) / effect.unit**2
+
+
+class _DenseKernelOperator(_KernelOperator):
     def multiply(self, matrix: Floats) -> Floats:
         out = np.empty(matrix.shape)
         for rows, block in self._kept_blocks:
             out[rows] = block @ matrix[rows]
         return out
-
-    def table(self, matrix: Floats) -> Floats:
-        return matrix[:, None, :]
 
     def look_up(self, table: Floats, rows: RandomTerm) -> Floats:
         out = np.zeros((len(rows.codes), table.shape[2]))
@@ -123,39 +166,124 @@ class _DenseKernelOperator(TermOperator):
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
         out = rng.standard_normal((len(self.term.codes), size))
-        for rows, block in self._blocks(self.params):
+        for rows, block in self._blocks():
             # Repeated sites make a block singular, which a Cholesky factor would refuse.
             values, vectors = np.linalg.eigh(block)
             out[rows] = vectors @ (np.sqrt(values.clip(0))[..., None] * out[rows])
         return out
 
-    def capped(self, cap: float, weights: Floats) -> Floats:
-        effect, params = self.effect, self.params
-        largest = math.sqrt(cap / self._group_weight(weights))
-        if effect.relative_sd(params) <= largest:
-            return params
-        return np.r_[
-            effect.params_for(effect.sign(params) * largest, effect.ranges(params))[0], params[1:]
-        ]
-
-    def n_groups(self, weights: Floats) -> float:
-        return max(float(weights.sum()) / self._group_weight(weights), super().n_groups(weights))
-
-    def _group_weight(self, weights: Floats) -> float:
-        """The weight of a typical row's group: all rows, each times its correlation with that."""
-        unit = self.effect.unit
-        blocks = self._blocks(self.effect.params_for(unit, self.effect.ranges(self.params)))
-        total = sum(np.einsum("bi,bij,bj->", weights[r], block, weights[r]) for r, block in blocks)
-        return float(total / weights.sum()) / unit**2
-
     @cached_property
     def _kept_blocks(self) -> list[tuple[Ints, Floats]]:
-        return list(self._blocks(self.params))
+        return list(self._blocks())
 
-    def _blocks(self, params: Floats) -> Iterator[tuple[Ints, Floats]]:
+    def _blocks(self) -> Iterator[tuple[Ints, Floats]]:
         effect, term = self.effect, self.term
         check_block_sizes(np.bincount(term.codes), f"{term.name}(...)")
         for rows in batches(term.codes):
             points = term.values[rows]
             separation = effect.separation(points[:, :, None], points[:, None])
-            yield rows, effect.between(params, separation)
+            yield rows, effect.between(self.params, separation)
+
+
+class StandIns(NamedTuple):
+    """A few known rows that stand in for all, in predicting the process at each new one.
+
+    With V the covariance of the process and the noise, that of the new rows with the known ones is
+    ``weights @ V - remainder``, and `variance` is the diagonal of ``weights @ V @ weights.T``.
+    """
+
+    weights: sparse.csr_array
+    remainder: sparse.csr_array
+    variance: Floats
+
+
+class LocalOperator(_KernelOperator):
+    """A process whose covariance with new rows is never written out."""
+
+    @abstractmethod
+    def stand_ins(self, rows: RandomTerm) -> StandIns: ...
+
+    @property
+    def n_stand_ins(self) -> int:
+        return KRIGING_NEIGHBOURS * self.effect.neighbors or 2
+
+    def _through_stand_ins(self, values: Floats, rows: RandomTerm) -> Floats:
+        out = np.empty((len(rows.codes), values.shape[1]))
+        for part in chunks(len(out), self.n_stand_ins**2 / 8):
+            out[part] = self.stand_ins(rows.take(np.arange(part.start, part.stop))).weights @ values
+        return out
+
+
+class _SerialOperator(LocalOperator):
+    @cached_property
+    def _correlations(self) -> Floats:
+        return timeline_of(self.term).correlations(self.effect, self.params)
+
+    def multiply(self, matrix: Floats) -> Floats:
+        product = serial_product(timeline_of(self.term), self._correlations, matrix)
+        return self.effect.relative_sd(self.params) ** 2 * product
+
+    def look_up(self, table: Floats, rows: RandomTerm) -> Floats:
+        return self._through_stand_ins(self.multiply(table[:, 0]), rows)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        normals = rng.standard_normal((len(self.weights), size))
+        draws = serial_draws(timeline_of(self.term), self._correlations, normals)
+        return self.effect.relative_sd(self.params) * draws
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        # Complex numbers sort by their real part and then by the other.
+        return (self.term.codes + 1j * self.term.values[:, 0])[timeline_of(self.term).order]
+
+    def stand_ins(self, rows: RandomTerm) -> StandIns:
+        """The known rows just before and just after."""
+        keys, n = self._keys, len(self.weights)
+        after = np.searchsorted(keys, rows.codes + 1j * rows.values[:, 0], side="right")
+        places = after[:, None] + [-1, 0]
+        near = keys[places.clip(0, n - 1)]
+        exists = (places >= 0) & (places < n) & (near.real == rows.codes[:, None])
+        own = exists * self.effect.correlation(self.params, np.abs(near.imag - rows.values))
+        between = exists.all(axis=1, keepdims=True) * self._correlations[places[:, :1].clip(0)]
+        weights = (own - between * own[:, ::-1]) / np.maximum(1 - between**2, 1e-300)
+        # Two rows at almost the same time say no more than one.
+        weights = np.where(1 - between**2 > 1e-12, weights, own * [1.0, 0.0])
+        columns = timeline_of(self.term).order[places.clip(0, n - 1)]
+        noise = weights / self.weights[columns]
+        variance = weights * (self.effect.relative_sd(self.params) ** 2 * own + noise)
+        return StandIns(
+            sparse_rows(columns, weights, n), sparse_rows(columns, noise, n), variance.sum(axis=1)
+        )
+
+
+class _VecchiaOperator(LocalOperator):
+    """Its table holds the process and the noise together, which is what neighbours are told of."""
+
+    def _with_noise(self, noise: Floats) -> VecchiaFactor:
+        around = neighbourhoods_of(self.term, self.effect)
+        return VecchiaFactor(around, around.cliques.regressions(self.params, noise))
+
+    @cached_property
+    def _factor(self) -> VecchiaFactor:
+        return self._with_noise(1 / self.weights)
+
+    def multiply(self, matrix: Floats) -> Floats:
+        return self._factor.multiply(matrix) - matrix / self.weights[:, None]
+
+    def table(self, matrix: Floats) -> Floats:
+        return self._factor.multiply(matrix)[:, None, :]
+
+    def look_up(self, table: Floats, rows: RandomTerm) -> Floats:
+        return self._through_stand_ins(table[:, 0], rows)
+
+    def draw(self, rng: np.random.Generator, size: int) -> Floats:
+        # A trace of noise lets repeated sites, and a smooth kernel, be factorised.
+        trace = 1e-8 * self.effect.relative_sd(self.params) ** 2 + 1e-100
+        factor = self._with_noise(np.full(len(self.weights), trace))
+        return factor.colour(rng.standard_normal((len(self.weights), size)))
+
+    def stand_ins(self, rows: RandomTerm) -> StandIns:
+        around = neighbourhoods_of(self.term, self.effect)
+        weights, error = around.kriging(rows, self.params, 1 / self.weights)
+        whole = self.effect.relative_sd(self.params) ** 2
+        return StandIns(weights, sparse.csr_array(weights.shape), whole - error)

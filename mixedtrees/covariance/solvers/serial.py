@@ -1,0 +1,230 @@
+"""An ``ar1`` term, or any exponential kernel on a line, in linear time by Kalman's filter.
+
+The filter predicts each row from the earlier ones of its block: the next prediction is `decay`
+times this one plus `gain` times this row. Its errors are independent, which factorises V.
+"""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from mixedtrees._jit import compiled
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.layout import (
+    chunks,
+    indicators,
+    once_for_each_term,
+    positions_within,
+    sparse_rows,
+)
+from mixedtrees.covariance.solvers.base import ScannableFactor, WhiteningSolver
+from mixedtrees.covariance.solvers.forms import RunningForm, SerialCoupling
+from mixedtrees.covariance.terms import RandomTerm
+
+
+class Timeline(NamedTuple):
+    """The rows by block and then by time, and the step from each to the next.
+
+    Attributes
+    ----------
+    order : ndarray, shape (n,)
+    gaps : ndarray
+        The distinct lengths of the steps, which are often few.
+    steps : ndarray, shape (n,)
+        Places in `gaps`; one past their end for the last row of a block.
+    """
+
+    order: Ints
+    gaps: Floats
+    steps: Ints
+
+    @classmethod
+    def of(cls, term: RandomTerm) -> Self:
+        order = np.lexsort((term.values[:, 0], term.codes))
+        goes_on = np.diff(term.codes[order], append=-1) == 0
+        gaps, places = np.unique(np.diff(term.values[order, 0])[goes_on[:-1]], return_inverse=True)
+        steps = np.full(len(order), len(gaps))
+        steps[goes_on] = places
+        return cls(order, gaps, steps)
+
+    def correlations(self, effect: KernelEffect, params: Floats) -> Floats:
+        """Of the process at each row in time order with that at the next."""
+        return np.append(effect.correlation(params, self.gaps), 0.0)[self.steps]
+
+
+timeline_of = once_for_each_term(Timeline.of)
+
+
+class _Filter(NamedTuple):
+    """In time order. `precision` is that of each row's error of prediction."""
+
+    order: Ints
+    gain: Floats
+    decay: Floats
+    precision: Floats
+
+
+class SerialSolver(WhiteningSolver):
+    def __init__(
+        self, effect: KernelEffect, term: RandomTerm, span: slice, weights: Floats
+    ) -> None:
+        self._effect, self._term, self._span = effect, term, span
+        self._timeline = timeline_of(term)
+        self._noise = 1 / weights[self._timeline.order]
+
+    def links(self) -> sparse.csr_array:
+        return indicators(self._term.codes)
+
+    def _filter(self, params: Floats) -> tuple[float, _Filter]:
+        own, timeline = params[self._span], self._timeline
+        found = _Filter(timeline.order, *np.empty((3, len(self._noise))))
+        variance, correlations = (
+            self._effect.relative_sd(own) ** 2,
+            timeline.correlations(self._effect, own),
+        )
+        _run_filter(variance, correlations, self._noise, *found[1:])
+        return -float(np.log(found.precision).sum()), found
+
+    def factor(self, params: Floats) -> "SerialFactor":
+        return SerialFactor(*self._filter(params), self._term.codes)
+
+    def whiten(self, params: Floats, matrix: Floats) -> tuple[float, Floats]:
+        logdet, found = self._filter(params)
+        out = np.empty(matrix.shape)
+        _errors(found.order, found.gain, found.decay, np.sqrt(found.precision), matrix, out)
+        return logdet, out
+
+
+class SerialFactor(ScannableFactor):
+    def __init__(self, logdet: float, found: _Filter, blocks: Ints) -> None:
+        self.logdet, self._filter, self._blocks = logdet, found, blocks
+
+    def solve(self, matrix: Floats) -> Floats:
+        order, gain, decay, precision = self._filter
+        out = np.empty(matrix.shape)
+        _errors(order, gain, decay, precision, np.ascontiguousarray(matrix), out)
+        # The transposed filter runs backwards in time.
+        _smooth(order, gain, decay, out)
+        return out
+
+    @cached_property
+    def form(self) -> RunningForm:
+        order, gain, decay, precision = self._filter
+        n, later = len(order), np.empty(len(order))
+        _later_information(decay, precision, later)
+        width = 1 << max(n - 1, 1).bit_length()
+        decays = np.zeros(2 * width)
+        decays[width : width + n] = decay
+        for level in reversed(range(width.bit_length() - 1)):
+            below = decays[2 << level : 4 << level]
+            # Denormal numbers are slow, and add nothing.
+            decays[1 << level : 2 << level] = np.where(
+                np.abs(product := below[::2] * below[1::2]) > 1e-30, product, 0.0
+            )
+        place = np.empty(n, dtype=np.int64)
+        place[order] = np.arange(n)
+        ends = np.column_stack([-gain, precision - gain * decay * later])[place]
+        coupling = SerialCoupling(2 * width, width + place, ends, decays)
+        return RunningForm.of((precision + gain**2 * later)[place], coupling)
+
+    def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
+        """Columns of different blocks share a solve, since W keeps each within its block."""
+        entries, (n, width) = right.tocoo(), right.shape
+        pairs, pair = np.unique(
+            self._blocks[entries.row] * width + entries.col, return_inverse=True
+        )
+        blocks, columns = np.divmod(pairs, width)
+        turn = positions_within(blocks)
+        shared = sparse.csc_array(
+            (entries.data, (entries.row, turn[pair])), (n, turn.max(initial=0) + 1)
+        )
+        out = sparse.csr_array((left.shape[1], width))
+        for part in chunks(shared.shape[1], n):
+            # Where a block has no column in some turn its solution is zero, and may go anywhere.
+            owner = np.zeros((self._blocks.max() + 1, part.stop - part.start), dtype=np.int64)
+            now = (part.start <= turn) & (turn < part.stop)
+            owner[blocks[now], turn[now] - part.start] = columns[now]
+            solved = self.solve(shared[:, part].toarray())
+            out = out + left.T @ sparse_rows(owner[self._blocks], solved, width)
+        return sparse.csr_array(out)
+
+
+def serial_product(timeline: Timeline, correlations: Floats, matrix: Floats) -> Floats:
+    """The correlation matrix of the process times a matrix of shape (n, r)."""
+    matrix, order = np.ascontiguousarray(matrix), timeline.order
+    out = -matrix
+    _accumulate(order, np.append(0.0, correlations[:-1]), matrix, out)
+    _accumulate(order[::-1].copy(), correlations[::-1].copy(), matrix, out)
+    return out
+
+
+def serial_draws(timeline: Timeline, correlations: Floats, normals: Floats) -> Floats:
+    """Draws of the process at unit variance, from independent normal ones of shape (n, r)."""
+    carried, out = np.append(0.0, correlations[:-1]), np.zeros(normals.shape)
+    normals[timeline.order] *= np.sqrt((1 - carried**2).clip(0))[:, None]
+    _accumulate(timeline.order, carried, normals, out)
+    return out
+
+
+@compiled
+def _accumulate(order: Ints, carried: Floats, matrix: Floats, out: Floats) -> None:
+    sums = np.zeros(matrix.shape[1])
+    for j in range(len(order)):
+        for c in range(len(sums)):
+            sums[c] = carried[j] * sums[c] + matrix[order[j], c]
+            out[order[j], c] += sums[c]
+
+
+@compiled
+def _run_filter(
+    variance: float,
+    correlations: Floats,
+    noise: Floats,
+    gain: Floats,
+    decay: Floats,
+    precision: Floats,
+) -> None:
+    unknown = variance
+    for j in range(len(noise)):
+        rho, inverse = correlations[j], 1 / (unknown + noise[j])
+        precision[j], gain[j], decay[j] = inverse, rho * unknown * inverse, rho * noise[j] * inverse
+        unknown = rho * decay[j] * unknown + (1 - rho * rho) * variance
+
+
+@compiled
+def _errors(
+    order: Ints, gain: Floats, decay: Floats, scale: Floats, matrix: Floats, out: Floats
+) -> None:
+    predicted = np.zeros(matrix.shape[1])
+    for j in range(len(order)):
+        row, times, kept, taken = np.uint64(order[j]), scale[j], decay[j], gain[j]
+        for c in range(len(predicted)):
+            value = matrix[row, c]
+            out[row, c] = times * (value - predicted[c])
+            # The tail of a leaf's indicator would otherwise decay into slow denormal numbers.
+            following = kept * predicted[c] + taken * value
+            predicted[c] = following if abs(following) > 1e-100 else 0.0
+
+
+@compiled
+def _smooth(order: Ints, gain: Floats, decay: Floats, out: Floats) -> None:
+    later = np.zeros(out.shape[1])
+    for j in range(len(order) - 1, -1, -1):
+        row, kept, taken = np.uint64(order[j]), decay[j], gain[j]
+        for c in range(len(later)):
+            value = out[row, c]
+            out[row, c] = value - taken * later[c]
+            following = value + kept * later[c]
+            later[c] = following if abs(following) > 1e-100 else 0.0
+
+
+@compiled
+def _later_information(decay: Floats, precision: Floats, out: Floats) -> None:
+    """What the rows after each one say of the prediction that it passes on."""
+    total = 0.0
+    for j in range(len(out) - 1, -1, -1):
+        out[j] = total
+        total = precision[j] + decay[j] * decay[j] * total

@@ -1,0 +1,145 @@
+"""A large `gp` term by Vecchia's approximation, applied to the process and the noise together.
+
+The rows are put in order, and each depends only on its nearest earlier ones. That makes W = B'B for
+a sparse B, which is triangular in that order. It is a valid covariance in its own right.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from mixedtrees._jit import compiled
+from mixedtrees._tuning import KRIGING_NEIGHBOURS
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.layout import check_neighbours, once_for_each_term
+from mixedtrees.covariance.neighbours import Cliques, Sites, on_members
+from mixedtrees.covariance.solvers.base import ScannableFactor, WhiteningSolver
+from mixedtrees.covariance.solvers.forms import RunningForm, SparseCoupling
+from mixedtrees.covariance.terms import RandomTerm
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """What does not depend on the parameters or the weights, each part found when first needed."""
+
+    effect: KernelEffect
+    points: Floats
+    sites: Sites
+
+    @classmethod
+    def of(cls, term: RandomTerm, effect: KernelEffect) -> Self:
+        check_neighbours(len(term.codes), effect.neighbors, term.name)
+        return cls(effect, term.values, Sites(effect, term))
+
+    @cached_property
+    def order(self) -> Ints:
+        return self.sites.coarse_to_fine()
+
+    @cached_property
+    def cliques(self) -> Cliques:
+        neighbours = self.sites.earlier_neighbours(self.order, self.effect.neighbors)
+        return Cliques.of(self.effect, self.points, np.arange(len(neighbours)), neighbours)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.sites.points)
+
+    def kriging(
+        self, rows: RandomTerm, params: Floats, noise: Floats
+    ) -> tuple[sparse.csr_array, Floats]:
+        """The weights on the nearest rows that best predict the process, and the error variance."""
+        nearest = self.sites.nearest(self._tree, rows, KRIGING_NEIGHBOURS * self.effect.neighbors)
+        used, places = np.unique(nearest, return_inverse=True)
+        places = np.where(nearest < 0, -1, places.reshape(nearest.shape))
+        points, new = np.vstack([self.points[used], rows.values]), np.arange(len(nearest))
+        cliques = Cliques.of(self.effect, points, len(used) + new, places)
+        # Noise at a new site leaves the weights as they are, and keeps its variance above zero.
+        errors = cliques.regressions(params, np.r_[noise[used], np.ones(len(new))])
+        weights = on_members(nearest, -errors[:, :-1] / errors[:, -1:], len(noise))
+        return weights, (errors[:, -1] ** -2 - 1).clip(0)
+
+
+neighbourhoods_of = once_for_each_term(Neighbourhoods.of)
+
+
+class VecchiaSolver(WhiteningSolver):
+    def __init__(
+        self, effect: KernelEffect, term: RandomTerm, span: slice, weights: Floats
+    ) -> None:
+        self._around, self._span, self._noise = neighbourhoods_of(term, effect), span, 1 / weights
+        self.approximations = (
+            f"The {term.name} term uses Vecchia's approximation with {effect.neighbors} "
+            "neighbours, so the likelihood, estimates and predictions are approximate. More, as in "
+            f"gp(..., neighbors={2 * effect.neighbors}), come closer and take longer.",
+        )
+
+    def links(self) -> sparse.csr_array:
+        members = self._around.cliques.members
+        return on_members(members, 1.0 * (members >= 0), len(members)).T.tocsr()
+
+    def factor(self, params: Floats) -> "VecchiaFactor":
+        errors = self._around.cliques.regressions(params[self._span], self._noise)
+        return VecchiaFactor(self._around, errors)
+
+    def whiten(self, params: Floats, matrix: Floats) -> tuple[float, Floats]:
+        factor = self.factor(params)
+        return factor.logdet, factor.whitener @ matrix
+
+
+class VecchiaFactor(ScannableFactor):
+    def __init__(self, around: Neighbourhoods, errors: Floats) -> None:
+        self._order, self._members, self._errors = around.order, around.cliques.members, errors
+        self.whitener = on_members(self._members, errors, len(errors))
+        self.logdet = -2 * float(np.log(errors[:, -1]).sum())
+
+    @cached_property
+    def form(self) -> RunningForm:
+        columns, n = self.whitener.tocsc(), len(self._errors)
+        columns.eliminate_zeros()
+        coupling = SparseCoupling(n, columns.indptr, columns.indices, columns.data)
+        return RunningForm.of(np.add.reduceat(columns.data**2, columns.indptr[:-1]), coupling)
+
+    def solve(self, matrix: Floats) -> Floats:
+        return self.whitener.T @ (self.whitener @ matrix)
+
+    def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
+        return sparse.csr_array((self.whitener @ left).T @ (self.whitener @ right))
+
+    def colour(self, matrix: Floats) -> Floats:
+        """B⁻¹ times a matrix, which gives independent normal numbers the covariance V."""
+        out = np.array(matrix, order="C")
+        _substitute(self._order, self._members, self._errors, out)
+        return out
+
+    def multiply(self, matrix: Floats) -> Floats:
+        """V times a matrix."""
+        out = np.array(matrix, order="C")
+        _substitute_transposed(self._order, self._members, self._errors, out)
+        return self.colour(out)
+
+
+@compiled
+def _substitute(order: Ints, members: Ints, errors: Floats, out: Floats) -> None:
+    last = members.shape[1] - 1
+    for row in order:
+        for a in range(last):
+            for c in range(out.shape[1] * (members[row, a] >= 0)):
+                out[row, c] -= errors[row, a] * out[members[row, a], c]
+        for c in range(out.shape[1]):
+            out[row, c] /= errors[row, last]
+
+
+@compiled
+def _substitute_transposed(order: Ints, members: Ints, errors: Floats, out: Floats) -> None:
+    last = members.shape[1] - 1
+    for row in order[::-1]:
+        for c in range(out.shape[1]):
+            out[row, c] /= errors[row, last]
+        for a in range(last):
+            for c in range(out.shape[1] * (members[row, a] >= 0)):
+                out[members[row, a], c] -= errors[row, a] * out[row, c]
