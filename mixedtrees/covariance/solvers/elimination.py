@@ -56,7 +56,8 @@ def minimum_degree(pattern: sparse.csr_array) -> Plan:
     queue = [(own.bit_count(), column) for column, own in enumerate(sets)]
     heapq.heapify(queue)
     is_stale = [False] * q
-    left, order, columns, entries = (1 << q) - 1, [], [np.zeros(0, dtype=np.int64)], 0
+    order: list[int] = []
+    left, columns, entries = (1 << q) - 1, [np.zeros(0, dtype=np.int64)], 0
     while q - len(order) > _SMALL_CORE and entries < _MOST_ENTRIES:
         size, column = heapq.heappop(queue)
         # A count is brought up to date only when it comes first.
