@@ -7,6 +7,7 @@ from scipy import special
 
 from mixedtrees._tuning import COEFFICIENT_PRECISION, LEVEL, OVERDISPERSED, SEPARATED
 from mixedtrees._typing import Floats
+from mixedtrees.covariance.terms import KernelTerm
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.laplace import LARGEST_SIZE, pure_leaves
 from mixedtrees.mixed.problem import Problem
@@ -35,6 +36,16 @@ def separation_note(fit: Projection, to_user: Floats, names: Sequence[str]) -> s
     )
 
 
+def _separating_terms(problem: Problem) -> Iterator[str]:
+    """The grouping terms that have several rows in a group, and never both outcomes."""
+    for part in problem.structure.components:
+        if not isinstance(part.term, KernelTerm):
+            codes, y = part.term.codes, problem.response
+            mixed = (np.bincount(codes, y) > 0) & (np.bincount(codes, 1 - y) > 0)
+            if np.bincount(codes).max() > 1 and not mixed.any():
+                yield part.term.name
+
+
 def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
     mode = fit.estimate.mode
     assert mode is not None
@@ -46,8 +57,14 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
             "estimated as if it had half a contrary event more, so its estimate and interval are "
             "approximate."
         )
+    if family.is_binomial and (terms := list(_separating_terms(problem))):
+        yield (
+            f"Separation by groups: the outcome never varies within a group of {_listed(terms)}, "
+            "so the likelihood has no maximum in that variance. Its estimate is an artefact of the "
+            "approximation, as are the coefficients. Model one row for each group instead."
+        )
     if family.has_size:
-        if family.size > LARGEST_SIZE / 100:
+        if family.size > LARGEST_SIZE / 100 and family.size > problem.response.mean():
             yield "Boundary fit: the counts are not overdispersed; family='poisson' does as well."
         return
     y, weights = problem.response, problem.structure.weights

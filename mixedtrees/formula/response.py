@@ -120,7 +120,11 @@ def check_varies(
     if form == "number":
         what = f"{atom.text!r}, less the offset," if offset.any() else repr(atom.text)
         fault = f"{what} is constant ({left[0]:g} in every usable row)"
-    elif left[0] == 0 or (left[0] == 1 and form != "count"):
+    elif form == "count":
+        if left[0]:
+            return
+        fault = f"{atom.text!r} has no events (0 in every usable row)"
+    elif left[0] in (0, 1):
         value = f"{left[0]:g}" if variable.levels is None else repr(variable.levels.tolist()[0])
         fault = f"{atom.text!r} has only one class ({value} in every usable row)"
     else:

@@ -104,4 +104,5 @@ def generalized_covariance(problem: Problem, fit: Projection) -> Floats:
     assert estimate.mode is not None
     known = estimate.mode.fixed - fit.columns.dot(estimate.coefficients)
     likelihood = Laplace(problem, fit.columns, known, mode_tolerance=1e-9)
-    return likelihood.covariance(estimate, problem.n_quad)
+    covariance = likelihood.covariance(estimate, problem.n_quad)
+    return fit.whitener @ fit.whitener.T if covariance is None else covariance

@@ -3,6 +3,9 @@
 At any point, a weighted linear mixed model has the same gradient as Laplace's deviance, in the
 variances and the coefficients alike, if its response is shifted to allow for the weights' own
 movement. Each step goes to that model's optimum, which costs no further search for the modes.
+
+That model lacks the curvature of the log-determinant, which dominates if variances are large and
+groups hold few events. Once one of its steps fails, Newton's method on the deviance takes over.
 """
 
 import math
@@ -20,7 +23,7 @@ from mixedtrees.mixed.families import Family
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate, Likelihood
 from mixedtrees.mixed.modes import Mode, find_mode, quadrature_deviance, weighted_derivatives
-from mixedtrees.mixed.optimise import DIFFERENCE_STEP, derivatives, minimise
+from mixedtrees.mixed.optimise import DIFFERENCE_STEP, derivatives, minimise, newton_step
 from mixedtrees.mixed.problem import Problem
 
 _MOST_STEPS = 100
@@ -31,6 +34,8 @@ _MEMORY = 4
 _LONGEST_STEP = 4.0
 # Deviances closer than this differ by the error in their modes.
 _NOISE = 1e-7
+# Differences of deviances need the modes to this tolerance.
+_EXACT_MODES = 1e-7
 # At a size this large, a negative binomial is a Poisson.
 LARGEST_SIZE = 1e8
 
@@ -116,7 +121,7 @@ class Laplace:
     held: Floats | None = None
     held_family: Family | None = None
     on_evaluation: Callable[[], object] | None = None
-    mode_tolerance: float = 1e-7
+    mode_tolerance: float = _EXACT_MODES
 
     def __post_init__(self) -> None:
         problem, columns = self.problem, self.columns
@@ -244,7 +249,7 @@ class Laplace:
                 [*positions[-_MEMORY:], point.position],
                 [*changes[-_MEMORY:], change],
             )
-            trials = [change / 2**halvings for halvings in range(_MOST_HALVINGS)]
+            trials = [change]
             if len(changes) > 1 and np.abs(change).max() < 1:
                 # Where the linear model is a poor one the steps shrink steadily, and can be summed.
                 moves, turns = np.diff(positions, axis=0), np.diff(changes, axis=0)
@@ -255,6 +260,24 @@ class Laplace:
                 if rival.objective < point.objective + _NOISE:
                     break
                 positions, changes = positions[-1:], changes[-1:]
+            else:
+                break
+            point = rival
+        return self._newton(point, tolerance)
+
+    def _newton(self, point: _Point, tolerance: float) -> tuple[_Point, bool]:
+        self.mode_tolerance = min(self.mode_tolerance, _EXACT_MODES)
+        point = self.at(point.position, point.mode.random)
+        for _ in range(_MOST_STEPS):
+            gradient, hessian = self._derivatives(point)
+            change, convex = newton_step(gradient, hessian)
+            promised = -float(gradient @ change) / 2
+            if convex and (np.abs(change).max() < tolerance or promised < _NOISE):
+                return point, True
+            for halvings in range(_MOST_HALVINGS):
+                rival = self.near(point, point.position + change / 2**halvings)
+                if rival.objective < point.objective:
+                    break
             else:
                 return point, promised < 1e-3
             point = rival
@@ -308,32 +331,44 @@ class Laplace:
         )
         return Projection(covariance, columns, response, estimate)
 
-    def covariance(self, estimate: Estimate, n_quad: int) -> Floats:
-        """That of the coefficients, from the Hessian over them and the variances, as in lme4."""
+    def _derivatives(self, point: _Point, n_quad: int = 1) -> tuple[Floats, Floats]:
+        """The objective's gradient and Hessian. Laplace's is known exactly in the coefficients."""
+        position, outer = point.position, self._n_outer
+        if n_quad > 1:
+            return derivatives(
+                lambda moved: self.near(point, moved, n_quad).objective, position, point.objective
+            )
+
+        def deviance(first: Floats) -> float:
+            return self.near(point, np.r_[first, position[outer:]]).objective
+
+        def slopes(at: _Point) -> Floats:
+            away = COEFFICIENT_PRECISION * (at.position[outer:] - self._centre)
+            return 2 * (away - self.columns.transpose_dot(self._scores(at)[:, None])[:, 0])
+
+        hessian = np.zeros((len(position), len(position)))
+        for j, step in enumerate(DIFFERENCE_STEP * np.eye(len(position))):
+            up, down = (slopes(self.near(point, position + sign * step)) for sign in (1, -1))
+            hessian[outer:, j] = hessian[j, outer:] = (up - down) / (2 * DIFFERENCE_STEP)
+        gradient, hessian[:outer, :outer] = derivatives(deviance, position[:outer], point.objective)
+        return np.r_[gradient, slopes(point)], hessian
+
+    def covariance(self, estimate: Estimate, n_quad: int) -> Floats | None:
+        """That of the coefficients, from the Hessian over them and the variances, as in lme4.
+
+        It is None where the deviance does not curve upwards in every coefficient.
+        """
         assert estimate.mode is not None
         position = self.position(estimate.params, estimate.mode.family, estimate.coefficients)
         point, outer = self.at(position, estimate.mode.random, n_quad), self._n_outer
-        width = len(position) if n_quad > 1 else outer
-
-        def deviance(first: Floats) -> float:
-            return self.near(point, np.r_[first, position[width:]], n_quad).objective
-
-        def gradient(moved: Floats) -> Floats:
-            scores = self._scores(self.near(point, moved))
-            away = COEFFICIENT_PRECISION * (moved[outer:] - self._centre)
-            return 2 * (away - self.columns.transpose_dot(scores[:, None])[:, 0])
-
-        hessian = np.zeros((len(position), len(position)))
-        for j, step in enumerate(DIFFERENCE_STEP * np.eye(len(position)) if n_quad == 1 else ()):
-            slopes = (gradient(position + step) - gradient(position - step)) / (2 * DIFFERENCE_STEP)
-            hessian[outer:, j] = hessian[j, outer:] = slopes
-        hessian[:width, :width] = derivatives(deviance, position[:width], point.objective)[1]
+        hessian = self._derivatives(point, n_quad)[1]
         curvature, axes = np.linalg.eigh(hessian[:outer, :outer])
         # A flat direction is a parameter that nothing depends on.
         shared = (
             hessian[outer:, :outer] @ (axes / np.sqrt(curvature.clip(1e-3)))[:, curvature > 1e-3]
         )
-        return 2 * np.linalg.inv(hessian[outer:, outer:] - shared @ shared.T)
+        profiled = hessian[outer:, outer:] - shared @ shared.T
+        return 2 * np.linalg.inv(profiled) if (np.linalg.eigvalsh(profiled) > 0).all() else None
 
 
 def fit_generalized(
@@ -342,13 +377,10 @@ def fit_generalized(
     """Fit from the variance parameters `start` or an earlier fit's mode, if there is either."""
     is_final = tolerance <= FINAL_TOLERANCE
     n_quad = likelihood.problem.n_quad if is_final else 1
-    likelihood.mode_tolerance = min(max(tolerance**2, 1e-7), 0.01)
-    if (
-        likelihood.problem.family
-        and likelihood.problem.family.has_size
-        and not likelihood.held_family
-    ):
-        likelihood.mode_tolerance = 1e-7  # the size's step is a difference of deviances
+    family = likelihood.problem.family
+    # The size's step is a difference of deviances.
+    if not (family and family.has_size and not likelihood.held_family):
+        likelihood.mode_tolerance = min(max(tolerance**2, _EXACT_MODES), 0.01)
     point, converged = likelihood.climb(likelihood.first(start, near), tolerance)
     if n_quad > 1:
         point, converged = likelihood.refine(point, n_quad)

@@ -55,7 +55,7 @@ def minimise(objective: Objective, start: Floats, tolerance: float = 1e-4) -> Op
         gradient, hessian = derivatives(objective, point, value)
         if not np.isfinite(hessian).all():
             return Optimum(point, False)
-        step, convex = _newton_step(gradient, hessian)
+        step, convex = newton_step(gradient, hessian)
         if convex and np.abs(step).max() < tolerance:
             return Optimum(point + step, True)
         promised = -float(gradient @ step) / 2
@@ -76,7 +76,7 @@ def _approach(objective: Objective, start: Floats) -> Floats:
     return found.x if np.isfinite(found.fun) else start
 
 
-def _newton_step(gradient: Floats, hessian: Floats) -> tuple[Floats, bool]:
+def newton_step(gradient: Floats, hessian: Floats) -> tuple[Floats, bool]:
     """A step downhill along every principal axis, and whether the surface is convex."""
     curvature, axes = np.linalg.eigh(hessian)
     slope = axes.T @ gradient
