@@ -74,5 +74,5 @@ def test_the_example_runs(name, assumed, tmp_path, monkeypatch):
     if ".plot_" in name:
         pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
-    is_model_function = name in ("lmer", "retco", "forest", "boost", "reem", "merf", "mrf")
+    is_model_function = name in ("lmer", "glmer", "retco", "forest", "boost", "reem", "merf", "mrf")
     _run_examples(name, PUBLIC[name], {} if is_model_function else assumed)

@@ -70,7 +70,7 @@ def forest(
         By default, logit for a binomial response and log for counts.
     weights : str or array of shape (n,), optional
         Precision weights, as a column name or as values: a row's residual variance is
-        ``scale / weight``.
+        ``scale / weight``. In the other families they multiply its log-likelihood.
     missing : {"drop", "raise"}
         Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
     n_trees : int

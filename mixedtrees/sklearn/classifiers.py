@@ -1,0 +1,266 @@
+"""The classifiers, for two classes."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+
+from mixedtrees._typing import Floats
+from mixedtrees.errors import DataError
+from mixedtrees.sklearn.base import (
+    BoostOptions,
+    ForestOptions,
+    MixedEstimator,
+    TreeOptions,
+    with_parameters,
+)
+
+
+class _Classifier(ClassifierMixin, MixedEstimator):
+    family = "binomial"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def _coded(self, y: np.ndarray) -> np.ndarray:
+        check_classification_targets(y)
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if len(self.classes_) > 2:
+            raise DataError(
+                f"Only binary classification is supported, but y has {len(self.classes_):,} "
+                f"classes, such as {self.classes_[:3].tolist()}."
+            )
+        if len(self.classes_) == 1:
+            raise DataError(f"y has only one class, {self.classes_.tolist()[0]!r}; it needs two.")
+        return codes
+
+    def predict_proba(self, X: Any) -> Floats:
+        """The chance of each class, with known groups at their modes and others averaged over.
+
+        Parameters
+        ----------
+        X : frame, or array of shape (n, m)
+            The rows to predict, with the columns that the formula names.
+
+        Returns
+        -------
+        ndarray, shape (n, 2)
+            The columns follow ``classes_``.
+
+        Examples
+        --------
+        >>> classifier = mt.sklearn.MixedTreeClassifier("tree(Days) + (1 | Subject)")
+        >>> classifier.fit(sleep, sleep["Reaction"] > 300).predict_proba(sleep).shape
+        (180, 2)
+        """
+        chance = self._means(X)
+        return np.column_stack([1 - chance, chance])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likelier class.
+
+        Parameters
+        ----------
+        X : frame, or array of shape (n, m)
+            The rows to predict, with the columns that the formula names.
+
+        Returns
+        -------
+        ndarray, shape (n,)
+
+        Examples
+        --------
+        >>> classifier = mt.sklearn.MixedTreeClassifier("tree(Days) + (1 | Subject)")
+        >>> slow = classifier.fit(sleep, sleep["Reaction"] > 300).predict(sleep)
+        """
+        chance = self._means(X)
+        if (unknown := np.flatnonzero(np.isnan(chance))).size:
+            raise DataError(
+                f"{len(unknown):,} rows of X, first at position {unknown[0]}, have no class, "
+                "as when a linear term is missing. predict_proba() gives them NaN."
+            )
+        return self.classes_[(chance > 0.5).astype(int)]
+
+
+@with_parameters
+class MixedTreeClassifier(_Classifier, TreeOptions):
+    """One RETCO tree for two classes: `mixedtrees.retco` with a binomial response.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
+        ``y``, or is left out.
+    link : {"logit", "probit", "cloglog"}, optional
+        The link of the binomial model; by default, logit.
+    weights : str or array of shape (n,), optional
+        What each row's log-likelihood is multiplied by, as the name of a column of ``X`` or as
+        values.
+    missing : {"drop", "raise"}
+        Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
+    target : "new", "same" or list of str
+        The rows that the model is meant to predict: those of new groups, those of the same groups,
+        or those that share only the listed random terms with the training data, such as
+        ``["school"]`` or ``["gp"]``.
+    temper : bool
+        Whether to try also a tree grown under a working covariance in which differences between
+        groups count for more, to predict new groups better; see `mixedtrees.retco`.
+    random_state : int, numpy.random.Generator or None
+        The seed for the halves of an honest fit and for the folds of ``prune="cv"`` and
+        ``prune="predict"``.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+    criterion : {"aic", "cp", "cvc", "sse", "cv"}
+        The estimate of prediction error that each split minimises: AIC, Cp or CVc (cross-validation
+        corrected for correlation). ``"sse"`` and ``"cv"`` are ``"cp"`` and ``"cvc"`` without their
+        corrections.
+    max_depth : int, None or "auto"
+        The greatest number of splits between the root and a leaf. None and ``"auto"`` set no limit
+        on depth, but see `max_leaves`.
+    min_samples_leaf : int
+        The smallest number of rows that a leaf may hold.
+    min_groups_leaf : int, optional
+        The smallest number of groups that a leaf may hold; for the default, see `mixedtrees.retco`.
+    max_leaves : int, None or "auto"
+        The greatest number of leaves; None sets no limit. If this and `max_depth` are both
+        ``"auto"``, growth stops at 32 leaves (64 under ``prune="predict"``); otherwise ``"auto"``
+        sets no limit.
+    prune : {"search", "cv", "predict", None}
+        Whether to keep the splits that are significant after allowing for the search, those that
+        cross-validation clearly supports, those that predict best, or all that lower the criterion;
+        see `mixedtrees.retco`.
+    alpha : float
+        The significance level of ``prune="search"``; see `mixedtrees.retco`.
+    refit : {"split", "candidate"}
+        Whether the variances are estimated again after each split, or for every cut tried, which is
+        slow.
+    variance : {"likelihood", "moments"}
+        How the variances are estimated: by REML or ML, or by the closed-form moment estimator of
+        the RETCO paper, which needs a single random intercept and no weights.
+    honest : bool
+        Whether to grow the tree on half of the groups and estimate on the other half, for valid
+        intervals and tests.
+
+    Examples
+    --------
+    >>> classifier = mt.sklearn.MixedTreeClassifier("tree(Days) + (1 | Subject)")
+    >>> chances = classifier.fit(sleep, sleep["Reaction"] > 300).predict_proba(sleep)
+    """
+
+
+@with_parameters
+class MixedForestClassifier(_Classifier, ForestOptions):
+    """A RETCO forest for two classes: `mixedtrees.forest` with a binomial response.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
+        ``y``, or is left out.
+    link : {"logit", "probit", "cloglog"}, optional
+        The link of the binomial model; by default, logit.
+    weights : str or array of shape (n,), optional
+        What each row's log-likelihood is multiplied by, as the name of a column of ``X`` or as
+        values.
+    missing : {"drop", "raise"}
+        Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
+    target : "new", "same" or list of str
+        The rows that the model is meant to predict: those of new groups, those of the same groups,
+        or those that share only the listed random terms with the training data, such as
+        ``["school"]`` or ``["gp"]``.
+    temper : bool
+        Whether to try also a forest grown under a working covariance in which differences between
+        groups count for more, to predict new groups better; see `mixedtrees.forest`.
+    random_state : int, numpy.random.Generator or None
+        The seed for the rows and variables that each tree draws. The same seed gives the same
+        forest at any `n_jobs`.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+    n_trees : int
+        The number of trees in the forest.
+    max_depth : int or None
+        The greatest number of splits between a tree's root and a leaf; None sets no limit.
+    min_samples_leaf : int
+        The smallest number of rows that a leaf may hold.
+    max_features : int, float, "sqrt", "log2" or None
+        The number (an int) or share (a float) of the ``tree()`` variables drawn as candidates for
+        each split, or the square root or base-2 logarithm of their count; None uses all.
+    criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
+        If given, exact trees are grown by this estimate of prediction error, as in `retco`;
+        ``"cvc"`` is CVc (cross-validation corrected for correlation). This suits some hundreds of
+        rows. By default a fast search approximates ``"aic"``.
+    sample_by : {"both", "rows", "groups"}
+        Whether each tree draws groups and then rows, only rows, or only groups, without
+        replacement; see `mixedtrees.forest`.
+    sample_fraction : float
+        The share of all rows that each tree sees.
+    stopping_rule : bool
+        Whether a node is split only if the split lowers the criterion.
+    n_jobs : int, optional
+        The number of parallel workers, as in joblib; -1 uses all cores.
+
+    Examples
+    --------
+    >>> classifier = mt.sklearn.MixedForestClassifier("tree(Days) + (1 | Subject)", n_trees=10)
+    >>> chances = classifier.fit(sleep, sleep["Reaction"] > 300).predict_proba(sleep)
+    """
+
+
+@with_parameters
+class MixedBoostClassifier(_Classifier, BoostOptions):
+    """RETCO boosting for two classes: `mixedtrees.boost` with a binomial response.
+
+    Parameters
+    ----------
+    formula : str
+        The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
+        ``y``, or is left out.
+    link : {"logit", "probit", "cloglog"}, optional
+        The link of the binomial model; by default, logit.
+    weights : str or array of shape (n,), optional
+        What each row's log-likelihood is multiplied by, as the name of a column of ``X`` or as
+        values.
+    missing : {"drop", "raise"}
+        Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
+    target : "new", "same" or list of str
+        The rows that the model is meant to predict: those of new groups, those of the same groups,
+        or those that share only the listed random terms with the training data, such as
+        ``["school"]`` or ``["gp"]``. It decides what early stopping holds out.
+    temper : bool
+        Whether to try also boosting under a working covariance in which differences between groups
+        count for more, to predict new groups better; see `mixedtrees.boost`.
+    random_state : int, numpy.random.Generator or None
+        The seed for the held-out folds and for the random draws in growing each tree.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long run shows one on a terminal or in a
+        notebook.
+    n_trees : int
+        The greatest number of boosting rounds, each of which adds a tree; without `early_stopping`,
+        their exact number.
+    learning_rate : float
+        The factor, in (0, 1], by which each tree's contribution is shrunk. Smaller values need more
+        rounds.
+    max_depth : int or None
+        The greatest number of splits between a tree's root and a leaf; None sets no limit.
+    min_samples_leaf : int
+        The smallest number of rows that a leaf may hold.
+    max_features : int, float, "sqrt", "log2" or None
+        The number (an int) or share (a float) of the ``tree()`` variables drawn as candidates for
+        each split, or the square root or base-2 logarithm of their count; None uses all.
+    criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
+        If given, exact trees are grown by this estimate of prediction error, as in `retco`;
+        ``"cvc"`` is CVc (cross-validation corrected for correlation). This is slow. By default a
+        histogram search approximates ``"aic"``.
+    early_stopping : bool
+        Whether to choose the number of rounds, and estimate the variances, on held-out data.
+
+    Examples
+    --------
+    >>> classifier = mt.sklearn.MixedBoostClassifier("tree(Days) + (1 | Subject)", n_trees=10)
+    >>> chances = classifier.fit(sleep, sleep["Reaction"] > 300).predict_proba(sleep)
+    """
