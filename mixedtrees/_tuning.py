@@ -54,6 +54,10 @@ PURE_LEAF_EVENTS = 0.5
 # A score test is far from normal on a side with less evidence than this, a row's evidence being the
 # mean of its information and its squared score. It is that of 5 fair coins, or of 3 rare events.
 LEAST_EVIDENCE = 1.25
+# Bartlett's correction multiplies the likelihood ratio of a first split between G groups by
+# (G - 2.5) / G. That ratio is G times the log of the factor by which the split lowers the variance
+# of its contrast, so this many such logs are taken off. A split within groups loses nothing.
+BARTLETT = 2.5
 # Poisson counts are called overdispersed if they vary significantly, and this much, too much.
 OVERDISPERSED = 1.2
 # An ensemble's leaves are shrunk by a normal prior of this precision on the scale of the link, as

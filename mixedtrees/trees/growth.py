@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedtrees._tuning import (
+    BARTLETT,
     EXACT_ROWS,
     LARGE_REFIT_TOLERANCE,
     LEVEL,
@@ -261,7 +262,8 @@ class Grower:
             gain = _tempered_gain(parted, children[1].rows, before, after)
         elif after.mode:
             # The likelihood ratio is far nearer to chi-squared than the score that chose the cut.
-            gain = max(before.deviance - after.deviance, 0.0)
+            one, other = contrast_variance(parted, children[1].rows, before, after)
+            gain = max(before.deviance - after.deviance - BARTLETT * math.log(one / other), 0.0)
         where = leaf.node, leaf.depth, len(leaf.rows)
         return Step(*where, split, gain, cut.charge, after.params, after.scale)
 
