@@ -182,7 +182,9 @@ def encode_with_weights(
     With `ask`, a weighted model warns if it must take the weights for ones.
     """
     frame, encoder = as_frame(data), record.encoder
-    if weights is None and encoder.weights_name in Table(frame).names:
+    # A family's weights multiply the likelihood, so without responses they matter only as trials.
+    as_in_fit = encoder.form in ("number", "proportion") or options.get("response")
+    if weights is None and as_in_fit and encoder.weights_name in Table(frame).names:
         weights = encoder.weights_name
     counts = {str(column) for column in encoder.response.expression.columns}
     if encoder.form == "pairs" and weights is None and ask and not options.get("response"):
@@ -190,7 +192,7 @@ def encode_with_weights(
             weights = encoder.response.numbers(Rows(Table(frame))).sum(axis=1)
         else:
             warn("These rows have no numbers of trials, so each gets one. Pass them as weights=.")
-    if weights is None and encoder.weighted and ask:
+    if weights is None and encoder.weighted and as_in_fit and ask:
         warn(
             "The model is weighted, but these rows have no weights, so each is given a weight of 1 "
             "and the residual variance that goes with it. Pass weights= to say otherwise."
