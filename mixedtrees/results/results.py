@@ -1077,7 +1077,7 @@ class EnsembleResults(Results):
 
     @property
     def oob_error(self) -> float:
-        """The mean squared error out of bag or, for boosting, on the validation rows.
+        """The mean squared error or deviance, out of bag or on boosting's validation rows.
 
         `oob_target` says whether it is the error for new or for known groups. It is NaN if no row
         was held out.

@@ -94,8 +94,6 @@ class MixedTreeClassifier(_Classifier, TreeOptions):
     formula : str
         The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
         ``y``, or is left out.
-    link : {"logit", "probit", "cloglog"}, optional
-        The link of the binomial model; by default, logit.
     weights : str or array of shape (n,), optional
         What each row's log-likelihood is multiplied by, as the name of a column of ``X`` or as
         values.
@@ -114,6 +112,8 @@ class MixedTreeClassifier(_Classifier, TreeOptions):
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
+    link : {"logit", "probit", "cloglog"}, optional
+        The link of the binomial model; by default, logit.
     criterion : {"aic", "cp", "cvc", "sse", "cv"}
         The estimate of prediction error that each split minimises: AIC, Cp or CVc (cross-validation
         corrected for correlation). ``"sse"`` and ``"cv"`` are ``"cp"`` and ``"cvc"`` without their
@@ -161,8 +161,6 @@ class MixedForestClassifier(_Classifier, ForestOptions):
     formula : str
         The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
         ``y``, or is left out.
-    link : {"logit", "probit", "cloglog"}, optional
-        The link of the binomial model; by default, logit.
     weights : str or array of shape (n,), optional
         What each row's log-likelihood is multiplied by, as the name of a column of ``X`` or as
         values.
@@ -181,6 +179,8 @@ class MixedForestClassifier(_Classifier, ForestOptions):
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
+    link : {"logit", "probit", "cloglog"}, optional
+        The link of the binomial model; by default, logit.
     n_trees : int
         The number of trees in the forest.
     max_depth : int or None
@@ -220,8 +220,6 @@ class MixedBoostClassifier(_Classifier, BoostOptions):
     formula : str
         The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
         ``y``, or is left out.
-    link : {"logit", "probit", "cloglog"}, optional
-        The link of the binomial model; by default, logit.
     weights : str or array of shape (n,), optional
         What each row's log-likelihood is multiplied by, as the name of a column of ``X`` or as
         values.
@@ -239,6 +237,8 @@ class MixedBoostClassifier(_Classifier, BoostOptions):
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
+    link : {"logit", "probit", "cloglog"}, optional
+        The link of the binomial model; by default, logit.
     n_trees : int
         The greatest number of boosting rounds, each of which adds a tree; without `early_stopping`,
         their exact number.

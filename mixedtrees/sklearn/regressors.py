@@ -30,10 +30,6 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
     formula : str
         The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
         ``y``, or is left out.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
-        The distribution of the response; see `glmer` for how a binomial one is written.
-    link : {"logit", "probit", "cloglog", "log"}, optional
-        By default, logit for a binomial response and log for counts.
     weights : str or array of shape (n,), optional
         Precision weights, as the name of a column of ``X`` or as values: a row's residual variance
         is ``scale / weight``. In the other families they multiply its log-likelihood.
@@ -52,9 +48,8 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
-    reml : bool
-        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-        maximum likelihood (ML).
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default, logit for a binomial response and log for counts.
     criterion : {"aic", "cp", "cvc", "sse", "cv"}
         The estimate of prediction error that each split minimises: AIC, Cp or CVc (cross-validation
         corrected for correlation). ``"sse"`` and ``"cv"`` are ``"cp"`` and ``"cvc"`` without their
@@ -85,6 +80,11 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
     honest : bool
         Whether to grow the tree on half of the groups and estimate on the other half, for valid
         intervals and tests.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
+        The distribution of the response; see `glmer` for how a binomial one is written.
+    reml : bool
+        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+        maximum likelihood (ML).
 
     Examples
     --------
@@ -103,10 +103,6 @@ class MixedForestRegressor(_Regressor, ForestOptions):
     formula : str
         The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
         ``y``, or is left out.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
-        The distribution of the response; see `glmer` for how a binomial one is written.
-    link : {"logit", "probit", "cloglog", "log"}, optional
-        By default, logit for a binomial response and log for counts.
     weights : str or array of shape (n,), optional
         Precision weights, as the name of a column of ``X`` or as values: a row's residual variance
         is ``scale / weight``. In the other families they multiply its log-likelihood.
@@ -125,9 +121,8 @@ class MixedForestRegressor(_Regressor, ForestOptions):
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
-    reml : bool
-        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-        maximum likelihood (ML).
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default, logit for a binomial response and log for counts.
     n_trees : int
         The number of trees in the forest.
     max_depth : int or None
@@ -150,6 +145,11 @@ class MixedForestRegressor(_Regressor, ForestOptions):
         Whether a node is split only if the split lowers the criterion.
     n_jobs : int, optional
         The number of parallel workers, as in joblib; -1 uses all cores.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
+        The distribution of the response; see `glmer` for how a binomial one is written.
+    reml : bool
+        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+        maximum likelihood (ML).
 
     Examples
     --------
@@ -168,10 +168,6 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
     formula : str
         The model, as in ``"tree(age + wage) + (1 | player)"``. Its left side is a plain name for
         ``y``, or is left out.
-    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
-        The distribution of the response; see `glmer` for how a binomial one is written.
-    link : {"logit", "probit", "cloglog", "log"}, optional
-        By default, logit for a binomial response and log for counts.
     weights : str or array of shape (n,), optional
         Precision weights, as the name of a column of ``X`` or as values: a row's residual variance
         is ``scale / weight``. In the other families they multiply its log-likelihood.
@@ -189,9 +185,8 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
-    reml : bool
-        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-        maximum likelihood (ML).
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        By default, logit for a binomial response and log for counts.
     n_trees : int
         The greatest number of boosting rounds, each of which adds a tree; without `early_stopping`,
         their exact number.
@@ -211,6 +206,11 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
         histogram search approximates ``"aic"``.
     early_stopping : bool
         Whether to choose the number of rounds, and estimate the variances, on held-out data.
+    family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
+        The distribution of the response; see `glmer` for how a binomial one is written.
+    reml : bool
+        Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
+        maximum likelihood (ML).
 
     Examples
     --------
