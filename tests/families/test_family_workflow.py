@@ -1,0 +1,193 @@
+"""From a fit to its predictions, tests, plots and file, for every family."""
+
+import itertools
+import math
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from family_cases import RESPONSES, made, panel, said
+from scipy import special, stats
+
+import mixedtrees as mt
+
+MODELS = {
+    "glmer": (mt.glmer, "I(a > 0) + b", {}),
+    "retco": (mt.retco, "tree(a + b)", {"max_depth": 2}),
+    "forest": (mt.forest, "tree(a + b)", {"n_trees": 20, "random_state": 0}),
+    "boost": (mt.boost, "tree(a + b)", {"n_trees": 40, "learning_rate": 0.1, "random_state": 0}),
+}
+each_fit = pytest.mark.parametrize(("kind", "response"), list(itertools.product(MODELS, RESPONSES)))
+each_response = pytest.mark.parametrize("response", RESPONSES)
+
+
+@cache
+def fitted(kind, response):
+    function, fixed, options = MODELS[kind]
+    return made(function, response, f"{fixed} + x + (1 | g)", **options).fit()
+
+
+def strangers():
+    return panel(seed=1).assign(g=lambda data: data["g"] + 100)
+
+
+@each_fit
+def test_the_signal_is_found_and_reported(kind, response):
+    result = fitted(kind, response)
+    assert result.converged
+    assert result.feature_importances("permutation", strangers()).idxmax() == "a"
+    low, high = result.partial_dependence("a", grid=[-1, 1])
+    assert 0 < low < high / 1.5
+    assert 0 < result.rsquared_marginal < result.rsquared_conditional < 1
+    assert "latent scale" in said(result)
+
+
+@each_fit
+def test_a_saved_model_predicts_and_reads_the_same(kind, response, tmp_path):
+    result, rows = fitted(kind, response), pd.concat([panel().head(9), strangers().head(9)])
+    result.save(tmp_path / "model")
+    loaded = mt.load(tmp_path / "model")
+    assert (loaded.family, loaded.link, said(loaded)) == (result.family, result.link, said(result))
+    for which in "mean", "linear", "average":
+        np.testing.assert_allclose(*(r.predict(rows, which=which) for r in (loaded, result)))
+    pd.testing.assert_frame_equal(
+        *(r.get_prediction(rows).summary_frame() for r in (loaded, result))
+    )
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda header: header.pop("family"),
+        lambda header: header.update(family=None),
+        lambda header: header.update(family="poisson"),
+        lambda header: header["family"].update(name="gamma"),
+        lambda header: header["family"].update(name="binomial", link="logit"),
+        lambda header: header["family"].update(link="probit"),
+        lambda header: header["family"].update(size=-1.0),
+        lambda header: header["family"].update(size=None),
+        lambda header: header["formula"].update(form="pairs"),
+        lambda header: header["formula"].update(form="number"),
+        lambda header: header["formula"].update(form=["count"]),
+        lambda header: header["formula"].pop("form"),
+        lambda header: header["details"].update(n_quad="many"),
+    ],
+)
+def test_a_damaged_family_is_refused(damage, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "storage")
+    from storage_cases import put_together, take_apart
+
+    fitted("glmer", "negative_binomial").save(path := tmp_path / "model")
+    header, arrays = take_apart(path)
+    version = int.from_bytes(path.read_bytes()[16:24], "little")
+    path.write_bytes(put_together(header, arrays, version))
+    mt.load(path)
+    damage(header)
+    path.write_bytes(put_together(header, arrays, version))
+    with pytest.raises(mt.ModelFileError):
+        mt.load(path)
+
+
+def test_known_groups_get_their_modes_and_strangers_the_mean_over_effects():
+    result, known, new = fitted("glmer", "labels"), panel().head(5), strangers().head(5)
+    np.testing.assert_allclose(
+        result.predict(known), special.expit(result.predict(known, which="linear"))
+    )
+    eta, effect = (
+        result.predict(new, which="linear"),
+        stats.norm(0, result.cov_re["g"].iat[0, 0] ** 0.5),
+    )
+    means = [effect.expect(lambda u, at=at: special.expit(at + u)) for at in eta]
+    np.testing.assert_allclose(result.predict(new), means, rtol=1e-6)
+    np.testing.assert_allclose(result.predict(new, new_groups="zero"), special.expit(eta))
+
+
+@each_response
+def test_intervals_and_simulations_agree_with_predictions(response):
+    result, rows = fitted("retco", response), strangers().head(40)
+    table = result.get_prediction(rows).summary_frame()
+    assert table["mean"].between(table["mean_ci_lower"], table["mean_ci_upper"]).all()
+    draws = result.simulate(2000, data=rows, random_state=0)
+    draws = draws.div(rows["tries"], axis=0) if response == "pairs" else draws
+    np.testing.assert_allclose(draws.mean(axis=1), table["mean"], rtol=0.15)
+    inside = draws.ge(table["obs_ci_lower"], axis=0) & draws.le(table["obs_ci_upper"], axis=0)
+    assert inside.to_numpy().mean() > 0.95
+
+
+@pytest.mark.filterwarnings("error")
+def test_weights_on_the_likelihood_are_not_taken_for_trials():
+    data = panel().assign(w=2)
+    result = made(mt.glmer, "pairs", "x + (1 | g)", data, weights="w").fit()
+    pd.testing.assert_frame_equal(
+        result.simulate(3, data=data, random_state=0), result.simulate(3, random_state=0)
+    )
+    made(mt.glmer, "poisson", "x + (1 | g)", data, weights="w").fit().get_prediction(panel())
+
+
+@each_response
+def test_conditioning_on_a_copy_of_a_group_gives_it_that_groups_effect(response):
+    result, copy = fitted("glmer", response), panel().query("g == 3").assign(g=100)
+    effects = result.condition_on(copy).random_effects["g"]["Intercept"]
+    assert effects[100] == pytest.approx(effects[3], abs=1e-5)
+
+
+@pytest.mark.parametrize("response", ["labels", "poisson", "negative_binomial"])
+def test_quantile_residuals_are_normal(response):
+    assert stats.kstest(fitted("glmer", response).quantile_residuals(), "norm").pvalue > 0.01
+
+
+def test_leaves_are_probabilities_or_rates_beside_ratios():
+    assert all(word in said(fitted("retco", "labels")) for word in ("Probability", "Odds ratio"))
+    assert "Rate ratio" in said(fitted("retco", "poisson"))
+    result = fitted("glmer", "labels")
+    variance = result.cov_re["g"].iat[0, 0]
+    assert result.icc == pytest.approx(variance / (variance + math.pi**2 / 3))
+
+
+def test_anova_tests_the_negative_binomial_against_the_poisson():
+    large = fitted("glmer", "negative_binomial")
+    small = large.update(family="poisson")
+    last = mt.anova(small, large).iloc[-1]
+    assert (last["df"], last["chisq"]) == (1, pytest.approx(2 * (large.llf - small.llf)))
+    assert "conservative" in last["note"]
+
+
+def test_cross_validation_scores_classes():
+    models = {"tree": fitted("retco", "labels"), "none": made(mt.glmer, "labels", "1 + (1 | g)")}
+    table = mt.cross_validate(models, folds=3, random_state=0)
+    assert table["deviance"].idxmin() == table["brier"].idxmin() == table["auc"].idxmax() == "tree"
+    assert table.loc["none", "deviance"] == pytest.approx(2 * math.log(2), rel=0.05)
+
+
+def test_the_bootstrap_and_the_plots():
+    result = fitted("retco", "poisson")
+    assert result.bootstrap(4, random_state=0).variables.iloc[:, 0].idxmax() == "a"
+    for plot in "tree", "path", "calibration", "residuals", "qq", "random_effects":
+        assert getattr(result, f"plot_{plot}")().has_data()
+
+
+@pytest.mark.parametrize("terms", ["(x | g)", "(1 | g) + (1 | rater)", "ar1(t | g)", "gp(t | g)"])
+@pytest.mark.parametrize("response", ["proportion", "negative_binomial"])
+def test_a_tree_takes_every_random_term(response, terms):
+    result = made(mt.retco, response, f"tree(a + b) + x + {terms}", max_depth=1).fit()
+    assert result.converged
+    assert [rule[0] for rule in result.leaves["rule"]] == ["a", "a"]
+
+
+@pytest.mark.parametrize("options", [{"prune": "cv"}, {"prune": "predict"}, {"honest": True}])
+def test_each_way_of_pruning_finds_the_split(options):
+    model = made(mt.retco, "poisson", "tree(a + b) + x + (1 | g)", random_state=0, **options)
+    assert model.fit().leaves["rule"].str.contains("a <").any()
+
+
+def test_noise_between_ten_groups_is_seldom_split():
+    """The likelihood ratio without Bartlett's correction splits an eighth of these."""
+    rng, g, runs, split = np.random.default_rng(0), np.arange(100) % 10, 250, 0
+    for _ in range(runs):
+        data = pd.DataFrame(rng.normal(size=(10, 5))[g]).add_prefix("x")
+        data = data.assign(g=g, y=rng.poisson(np.exp(1 + 0.7 * rng.normal(size=10)[g])))
+        result = mt.retco("y ~ tree(.) + (1 | g)", data, family="poisson", max_depth=1).fit()
+        split += len(result.fe_params) > 1
+    assert split <= stats.binom.ppf(0.99, runs, 0.05)
