@@ -76,6 +76,13 @@ def test_calibration_benchmark_on_a_few_runs(benchmark_module, capsys):
     assert np.mean(false_splits) < 20
 
 
+def test_generalized_calibration_benchmark_on_one_run(benchmark_module, capsys):
+    calibration = benchmark_module("generalized_calibration")
+    calibration.false_splits(runs=1)
+    calibration.coverage(runs=1)
+    assert len(table_rows(capsys)) == 4 + 3 * len(calibration.RESPONSES)
+
+
 def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
     accuracy = benchmark_module("accuracy")
     assert all(len(each.load()) > 100 for each in accuracy.DEVELOPMENT + accuracy.HELD_OUT)

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 
-def seconds(job, repeats=1):
-    """The shortest wall-clock time of `job` over some runs, and what it last returned."""
+def seconds(job, repeats=1, clock=time.perf_counter):
+    """The shortest time of `job` over some runs, and what it last returned."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         result = job()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
 
 
