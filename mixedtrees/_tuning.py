@@ -94,9 +94,12 @@ GENERALIZED_PILOTS = 2
 
 # Up to this many rows dense matrices are cheap, so every cut is scored exactly.
 EXACT_ROWS = 2_000
+# Leaving rows out costs a pass over them for each cut, so a search that is to be pruned anyway is
+# screened from far fewer.
+EXACT_ROWS_LEFT_OUT = 400
 # A screened search scores about this many rows' worth of cuts exactly at each step, but a number
 # of cuts within `SHORTLIST_RANGE`: the screen's best three nearly always hold the winner.
-SHORTLIST_ROWS = 1_000_000
+SHORTLIST_ROWS = 400_000
 SHORTLIST_RANGE = (3, 24)
 # A screen that misses an exact score by this share may have misplaced the cut too.
 MISJUDGED = 0.2

@@ -5,6 +5,7 @@ Usage: python tests/fuzz.py formula|file SECONDS
 Any exception that is not one of the library's own is printed once, with the input that raised it.
 """
 
+import importlib.util
 import random
 import sys
 import tempfile
@@ -16,9 +17,12 @@ from pathlib import Path
 import atheris
 
 sys.path += [str(Path(__file__).parent / folder) for folder in ("formula", "storage")]
+PACKAGE = Path(importlib.util.find_spec("mixedtrees").origin).parent
 # numba cannot compile instrumented code.
 COMPILED = [
-    f"mixedtrees.{name}" for name in ("covariance", "mixed", "trees", "ensembles", "results")
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+    for path in PACKAGE.rglob("*.py")
+    if "compiled" in path.read_text()
 ]
 with atheris.instrument_imports(include=["mixedtrees"], exclude=COMPILED):
     import storage_fuzzer

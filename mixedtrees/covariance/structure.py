@@ -148,9 +148,15 @@ class Covariance:
     def multiply(self, matrix: Floats, shared: Collection[str] = ()) -> Floats:
         """V, less the `shared` terms, times a matrix of shape (n, r)."""
         out = matrix / self.structure.weights[:, None]
-        if new := self.structure.names.difference(shared):
-            out += self.multiply_terms(matrix, new)
+        for operator in self.operators:
+            if operator.term.name not in shared:
+                out += operator.multiply(matrix)
         return out
+
+    def gram(self, matrix: Floats) -> Floats:
+        """A'VA."""
+        noise = matrix.T @ (matrix / self.structure.weights[:, None])
+        return sum((operator.gram(matrix) for operator in self.operators), noise)
 
     def term_variances(self, names: Collection[str]) -> Floats:
         """The diagonal of the named terms' part of V."""

@@ -48,7 +48,8 @@ def fit_mixed(
     moments : bool
         Use the paper's closed form, for one random intercept.
     near : Estimate, optional
-        An earlier fit to the same rows, whose linear predictor a generalized model starts from.
+        An earlier fit to the same rows. Its curvature, or a generalized model's linear predictor,
+        shortens the search.
     on_evaluation : callable, optional
         Drives a progress bar.
     """
@@ -70,7 +71,7 @@ def fit_mixed(
     elif moments:
         estimate = estimate_by_moments(likelihood)
     else:
-        estimate = likelihood.maximise(start, tolerance)
+        estimate = likelihood.maximise(start, tolerance, near.curvature if near else None)
     return Projection(problem.structure.at(estimate.params), columns, response, estimate)
 
 
@@ -81,12 +82,13 @@ def variances_of(
     reml: bool,
     start: Floats,
     tolerance: float = FINAL_TOLERANCE,
+    near: Estimate | None = None,
 ) -> Estimate:
     """The variances of residuals around their own mean."""
     n = len(residual)
     nothing = Features(np.zeros((0, n)), np.zeros(0, dtype=np.int64))
     problem = Problem(structure, residual, np.zeros((n, 0)), nothing)
-    return fit_mixed(problem, reml=reml, start=start, tolerance=tolerance).estimate
+    return fit_mixed(problem, reml=reml, start=start, tolerance=tolerance, near=near).estimate
 
 
 def conditioned(problem: Problem, fixed: Floats, variances: Estimate) -> tuple[Covariance, Floats]:

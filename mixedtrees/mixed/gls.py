@@ -81,9 +81,14 @@ class Projection:
         return _inverse_transpose(self.estimate.root)
 
     @cached_property
+    def orthonormal_columns(self) -> Floats:
+        """XA, for the `whitener` A."""
+        return self.columns.dot(self.whitener)
+
+    @cached_property
     def basis(self) -> Floats:
         """B with P = W - BB', shape (n, p)."""
-        return self.covariance.factor.solve(self.columns.dot(self.whitener))
+        return self.covariance.factor.solve(self.orthonormal_columns)
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -113,21 +118,23 @@ class Projection:
         estimate = likelihood.at(self.covariance.params, self.estimate.scale)
         return Projection(self.covariance, columns, self.response, estimate)
 
-    def scanned_basis(self) -> Floats:
-        """Like `basis`, under the part of V that scans can follow."""
+    def scanned_basis(self, exact: bool) -> Floats:
+        """B such that the scanned part of W less BB' is P if `exact`, and else P under that part."""
         factor = self.covariance.factor
         if factor.scans_exactly:
             return self.basis
+        if exact:
+            return np.hstack([self.basis, factor.unscanned()])
         matrix = self.columns.matrix()
         return _orthonormal_image(matrix, factor.scanned.solve(matrix))
 
-    def running(self) -> RunningProjection:
-        """P itself if the factor `scans_exactly`, and otherwise P under the part that it scans."""
-        local = self.covariance.factor.scanned
-        form, columns = local.form, self.columns
-        if form.coupling:
+    def running(self, exact: bool = False) -> RunningProjection:
+        """P itself if `exact` or the factor `scans_exactly`, and else P under its scanned part."""
+        factor = self.covariance.factor
+        local, form, columns = factor.scanned, factor.scanned.form, self.columns
+        if form.coupling or (exact and not factor.scans_exactly):
             nothing = np.zeros((columns.n_leaves, 0)), np.zeros((0, 0))
-            return RunningProjection(form, *nothing, self.scanned_basis())
+            return RunningProjection(form, *nothing, self.scanned_basis(exact))
 
         leaves = Columns(columns.leaf, columns.n_leaves, columns.dense[:, :0])
         totals = slot_totals(form, leaves)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -50,6 +50,8 @@ class Estimate(Variances):
         Whether X leaves nothing of the response but rounding error.
     mode : Mode or None
         Of a generalized model, whose `root` and `scale` are those of its working model.
+    curvature : ndarray or None
+        The Hessian in the free parameters, roughly; it speeds up a refit.
     """
 
     coefficients: Floats
@@ -57,6 +59,7 @@ class Estimate(Variances):
     deviance: float
     perfect: bool
     mode: Mode | None = None
+    curvature: Floats | None = None
 
 
 class _Pieces(NamedTuple):
@@ -150,12 +153,17 @@ class Likelihood:
             perfect=pieces.squares <= self._floor,
         )
 
-    def maximise(self, start: Floats | None = None, tolerance: float = FINAL_TOLERANCE) -> Estimate:
+    def maximise(
+        self,
+        start: Floats | None = None,
+        tolerance: float = FINAL_TOLERANCE,
+        curvature: Floats | None = None,
+    ) -> Estimate:
         """Estimate the variances, from `start` or from a coarse search.
 
         A refit to a looser tolerance is one of many, and looks for other peaks only if it is stuck.
         """
-        first = self._climb(self._coarse_start() if start is None else start, tolerance)
+        first = self._climb(self._coarse_start() if start is None else start, tolerance, curvature)
         if start is None or tolerance <= FINAL_TOLERANCE:
             return self._restarted(first, tolerance, thorough=True)
         best = self._restarted(first, tolerance, thorough=False)
@@ -178,15 +186,16 @@ class Likelihood:
                     best = rival
         return best
 
-    def _climb(self, start: Floats, tolerance: float) -> Estimate:
+    def _climb(self, start: Floats, tolerance: float, curvature: Floats | None = None) -> Estimate:
         params, free = np.zeros(len(start)), self.structure.free
 
         def deviance(point: Floats) -> float:
             params[free] = point
             return self.deviance(params)
 
-        params[free], converged = minimise(deviance, start[free], tolerance)
-        return self.at(self.structure.snapped(params), converged=converged)
+        params[free], converged, curvature = minimise(deviance, start[free], tolerance, curvature)
+        found = self.at(self.structure.snapped(params), converged=converged)
+        return replace(found, curvature=curvature)
 
     def _bar_restarts(self, part: Component, fit: Estimate) -> list[Floats]:
         """With few groups, an intercept and a slope can each explain what the other does."""

@@ -19,52 +19,77 @@ _MAX_ITERATIONS = 150
 _LONGEST_STEP = 1.5
 # Changes of a deviance below this are of no statistical interest.
 _NEGLIGIBLE = 1e-8
+# Nor, to a rough search, are those below this.
+_SLIGHT = 1e-2
+_MUCH_THE_SAME = 0.1
+_AS_PROMISED = 0.05
 # A Hessian costs the square of the dimension; beyond this one, quasi-Newton steps go first.
 _MANY_PARAMETERS = 9
 
 
 class Optimum(NamedTuple):
+    """`curvature` is the last Hessian, if there was one."""
+
     point: Floats
     converged: bool
+    curvature: Floats | None = None
 
 
-def derivatives(objective: Objective, point: Floats, value: float) -> tuple[Floats, Floats]:
-    """The gradient and the Hessian by central differences; `value` is the objective at `point`."""
+def derivatives(
+    objective: Objective, point: Floats, value: float, nearby: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """The gradient and the Hessian by central differences; `value` is the objective at `point`.
+
+    The diagonal comes free with the gradient. If it is much as in a `nearby` Hessian, so is the
+    rest, whose cost grows with the square of the dimension.
+    """
     steps = DIFFERENCE_STEP * np.eye(len(point))
     up = np.array([objective(point + step) for step in steps]) - value
     down = np.array([objective(point - step) for step in steps]) - value
-    with np.errstate(invalid="ignore"):
-        bend = up + down
+    with np.errstate(invalid="ignore", divide="ignore"):
+        gradient, bend = (up - down) / (2 * DIFFERENCE_STEP), up + down
+        if nearby is not None:
+            ratios = np.sqrt(bend / DIFFERENCE_STEP**2 / nearby.diagonal())
+            if (np.abs(ratios - 1) < _MUCH_THE_SAME).all():
+                return gradient, nearby * ratios * ratios[:, None]
         hessian = np.diag(bend)
         for i in range(len(point)):
             for j in range(i):
                 step = steps[i] + steps[j]
                 both = (objective(point + step) - value) + (objective(point - step) - value)
                 hessian[i, j] = hessian[j, i] = (both - bend[i] - bend[j]) / 2
-        return (up - down) / (2 * DIFFERENCE_STEP), hessian / DIFFERENCE_STEP**2
+        return gradient, hessian / DIFFERENCE_STEP**2
 
 
-def minimise(objective: Objective, start: Floats, tolerance: float = 1e-4) -> Optimum:
-    """Stop after a Newton step shorter than `tolerance`; the error is then about its square."""
+def minimise(
+    objective: Objective, start: Floats, tolerance: float = 1e-4, curvature: Floats | None = None
+) -> Optimum:
+    """Stop after a Newton step shorter than `tolerance`, or one that gains less than its square.
+
+    `curvature` is that at the optimum of a similar objective, if `start` is that optimum.
+    """
     if not len(start):
         return Optimum(start, True)
-    point = _approach(objective, start) if len(start) > _MANY_PARAMETERS else start
+    is_cold = curvature is None and len(start) > _MANY_PARAMETERS
+    point = _approach(objective, start) if is_cold else start
     value = objective(point)
     stalled = 0
     for _ in range(_MAX_ITERATIONS):
-        gradient, hessian = derivatives(objective, point, value)
+        gradient, hessian = derivatives(objective, point, value, curvature)
         if not np.isfinite(hessian).all():
             return Optimum(point, False)
         step, convex = newton_step(gradient, hessian)
         if convex and np.abs(step).max() < tolerance:
-            return Optimum(point + step, True)
+            return Optimum(point + step, True, hessian)
         promised = -float(gradient @ step) / 2
-        point, gained = _backtrack(objective, point, value, step)
+        point, gained = _line_search(objective, point, value, step, promised)
         value -= gained
+        # A Hessian serves again only while its steps do just what they promise.
+        curvature = hessian if abs(gained - promised) < _AS_PROMISED * promised else None
         # On a flat ridge or at the limit of rounding, steps stay long but gain nothing.
-        stalled = stalled + 1 if gained < _NEGLIGIBLE else 0
+        stalled = stalled + 1 if gained < max(min(tolerance**2, _SLIGHT), _NEGLIGIBLE) else 0
         if gained == 0 or stalled == 2:
-            return Optimum(point, promised < 1e-3)
+            return Optimum(point, promised < max(1e-3, 2 * gained), hessian)
     return Optimum(point, gained < 1e-5)
 
 
@@ -88,12 +113,20 @@ def newton_step(gradient: Floats, hessian: Floats) -> tuple[Floats, bool]:
     return axes @ lengths.clip(-_LONGEST_STEP, _LONGEST_STEP), not concave.any()
 
 
-def _backtrack(
-    objective: Objective, point: Floats, value: float, step: Floats
+def _line_search(
+    objective: Objective, point: Floats, value: float, step: Floats, promised: float
 ) -> tuple[Floats, float]:
-    for halvings in range(14):
-        trial = point + step / 2**halvings
-        gained = value - objective(trial)
+    gained = value - objective(point + step)
+    if gained > (1 + _AS_PROMISED) * promised > 0:
+        # Towards a boundary the objective flattens, and Newton's steps would only creep there.
+        while (
+            np.abs(step).max() < _LONGEST_STEP
+            and (more := value - objective(point + 2 * step)) > gained
+        ):
+            step, gained = 2 * step, more
+    for _ in range(13):
         if gained > 0:
-            return trial, gained
-    return point, 0.0
+            break
+        step = step / 2
+        gained = value - objective(point + step)
+    return (point + step, gained) if gained > 0 else (point, 0.0)

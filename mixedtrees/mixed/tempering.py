@@ -64,16 +64,14 @@ def working_fit(
     return fit_mixed(problem, columns, reml=True, explained=explained, at=working)
 
 
-def contrast_variance(working: Projection, rows: Ints, *truths: Variances) -> list[float]:
-    """The variance of u'Py under each of the `truths`, for the indicator u of some rows."""
-    contrast, structure = (
-        working.apply(working.columns.added_by(rows)),
-        working.covariance.structure,
-    )
-    return [
-        truth.scale * float(np.sum(contrast * structure.at(truth.params).multiply(contrast)))
-        for truth in truths
-    ]
+def contrast_of(working: Projection, rows: Ints) -> Floats:
+    """PU, for the columns U that a leaf of these rows adds."""
+    return working.apply(working.columns.added_by(rows))
+
+
+def contrast_variance(contrast: Floats, structure: Structure, truth: Variances) -> float:
+    """The variance of U'Py, given PU; for several columns, the determinant of their covariance."""
+    return float(np.linalg.det(truth.scale * structure.at(truth.params).gram(contrast)))
 
 
 def estimated_error(
@@ -90,9 +88,14 @@ def estimated_error(
     def unexplained(matrix: Floats) -> Floats:
         return covariance.multiply(covariance.factor.solve(matrix), shared) if shared else matrix
 
-    trace = 0.0
-    for _, basis, pull in _basis_in_parts(fit):
-        trace += np.sum(weights * unexplained(basis) * covariance.multiply(pull, shared))
+    # With nothing shared the noise gives each column 1, and bar terms need only the groups' sums.
+    trace = 0.0 if shared else float(fit.columns.width)
+    for part, basis, pull in _basis_in_parts(fit):
+        if shared:
+            trace += np.sum(weights * unexplained(basis) * covariance.multiply(pull, shared))
+            continue
+        for term in covariance.operators:
+            trace += np.sum(fit.whitener[:, part] * term.bilinear(fit.columns, weights[:, 0], pull))
     squares = np.sum(weights * unexplained(fit.marginal_residual[:, None]) ** 2)
     return float(squares + price * truth.scale * trace)
 
@@ -166,10 +169,7 @@ class WorkingEstimate:
     def sandwich(self, params: Floats) -> Floats:
         """The coefficients' covariance over the residual variance, if `params` are the truth."""
         fit = self.fit
-        covariance, middle = fit.covariance.structure.at(params), np.empty(fit.whitener.shape)
-        for part, _, pull in _basis_in_parts(fit):
-            spread = fit.covariance.factor.solve(covariance.multiply(pull))
-            middle[:, part] = fit.whitener.T @ fit.columns.transpose_dot(spread)
+        middle = fit.covariance.structure.at(params).gram(fit.basis)
         # As in Cp, a parameter adds to the error of prediction twice: it is noise in the fit, and
         # it hides noise from the variances. A split costs that much more than its coefficient.
         search = 1 + (SPLIT_PRICE - 2) * self.n_searched / fit.columns.width

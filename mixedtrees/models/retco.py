@@ -10,7 +10,7 @@ from mixedtrees._options import strict_keywords
 from mixedtrees._runtime import progress_bar
 from mixedtrees._tuning import (
     CAP,
-    EXACT_ROWS,
+    EXACT_ROWS_LEFT_OUT,
     FEWEST_GROUPS_IN_LEAF,
     FEWEST_ROWS_IN_LEAF,
     MOST_LEAVES,
@@ -223,8 +223,11 @@ class RetcoModel(Model[TreeResults]):
         least, slopes = options["min_samples_leaf"], self._encoder.n_slopes
         if least == "auto":
             least = ROWS_PER_COEFFICIENT * (1 + slopes) if slopes else FEWEST_ROWS_IN_LEAF
+        criterion = Criterion(options["criterion"], self._shared)
+        if criterion.leaves_one_out and options["prune"]:
+            criterion = replace(criterion, exact_rows=EXACT_ROWS_LEFT_OUT)
         return Rules(
-            Criterion(options["criterion"], self._shared),
+            criterion,
             None if depth == "auto" else depth,
             least,
             None if leaves == "auto" else leaves,
@@ -383,8 +386,9 @@ def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
             "larger one may find more."
         )
     if not rules.refit_candidates and screens(Evaluation(rules.searched_by, fit)):
-        small = len(fit.response) <= EXACT_ROWS
-        when = "With a regression in each leaf" if small else f"Above {EXACT_ROWS:,} rows"
+        limit = rules.criterion.exact_rows
+        small = len(fit.response) <= limit
+        when = "With a regression in each leaf" if small else f"Above {limit:,} rows"
         yield (
             f"{when} this search is screened: an approximation shortlists the "
             "cuts, and only those are scored exactly."

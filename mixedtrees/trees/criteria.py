@@ -26,10 +26,14 @@ CRITERIA = ("aic", "cp", "cvc", "sse", "cv")
 
 @dataclass(frozen=True)
 class Criterion:
-    """One of `CRITERIA`, and the names of the random terms that stay the same."""
+    """One of `CRITERIA`, and the names of the random terms that stay the same.
+
+    Up to `exact_rows`, a search scores every cut exactly.
+    """
 
     name: str
     shared: frozenset[str]
+    exact_rows: int = EXACT_ROWS
 
     @property
     def corrected(self) -> bool:
@@ -75,8 +79,12 @@ class Evaluation:
 
     @property
     def is_small(self) -> bool:
-        """Whether n by n matrices are cheap."""
-        return len(self.fit.response) <= EXACT_ROWS
+        """Whether every cut can be scored exactly, even if that takes n by n matrices."""
+        return len(self.fit.response) <= self.criterion.exact_rows
+
+    @cached_property
+    def by_gain(self) -> bool:
+        return self.criterion.is_gain(self.fit.covariance.structure)
 
     @property
     def unit(self) -> float:
@@ -145,7 +153,7 @@ class Evaluation:
     def _spread_basis(self) -> Floats:
         """DB."""
         if not self.criterion.shared:
-            return self.fit.columns.dot(self.fit.whitener)
+            return self.fit.orthonormal_columns
         return self.unshared(self.fit.basis)
 
     @property

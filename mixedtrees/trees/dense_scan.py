@@ -10,8 +10,10 @@ from mixedtrees._jit import compiled
 from mixedtrees._tuning import ALIASED, FULL_LEVERAGE, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.layout import positions_within
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.trees.criteria import Evaluation
+from mixedtrees.trees.holdout import independent_units
 from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan, Sequences, blank_scores
 
 _LIKELIHOOD, _SQUARES, _LEAVE_ONE_OUT = range(3)
@@ -40,7 +42,108 @@ def _state(evaluation: Evaluation) -> _State:
 
 
 def dense_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
-    """Score every cut from P and PD written out, which suits small data only."""
+    """Score every cut exactly, which suits small data only."""
+    by_rows = evaluation.criterion.leaves_one_out
+    return (_leave_one_out_scan if by_rows else _quadratic_scan)(evaluation, min_leaf)
+
+
+class _Quadratics(NamedTuple):
+    """P = W - BB' and PMP = WMW + BE', for running sums.
+
+    Attributes
+    ----------
+    first, place, size : ndarray, shape (n,)
+        With rows sorted by independent block: where a row's block starts, the row's place in it,
+        and its size.
+    blocks : ndarray, shape (n, 2, largest block)
+        Each row's entries of W and of WMW within its block.
+    by_row : ndarray, shape (n, 2, p)
+        B and E.
+    dual, pull : ndarray, shape (n,)
+        Py and PMPy.
+    """
+
+    first: Ints
+    place: Ints
+    size: Ints
+    blocks: Floats
+    by_row: Floats
+    dual: Floats
+    pull: Floats
+
+
+def _quadratic_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
+    fit = evaluation.fit
+    solve, structure, basis = fit.covariance.factor.solve, fit.covariance.structure, fit.basis
+    units = independent_units(structure)
+    place, sizes = positions_within(units), np.bincount(units)
+    precision = solve((place[:, None] == np.arange(sizes.max())).astype(float))
+    spread = evaluation.metric(basis)
+    table = _Quadratics(
+        (np.cumsum(sizes) - sizes)[units],
+        place,
+        sizes[units],
+        np.stack([precision, solve(evaluation.metric(precision))], axis=1),
+        np.stack([basis, basis @ (basis.T @ spread) - 2 * solve(spread)], axis=1),
+        fit.dual,
+        fit.apply(evaluation.metric(fit.dual[:, None]))[:, 0].copy(),
+    )
+
+    def scan(leaf: Leaf, sequences: Sequences) -> Floats:
+        scores = blank_scores(sequences)
+        smallest = ALIASED * structure.weights.take(leaf.rows).sum()
+        order, breaks = sequences.order, sequences.breaks
+        _walk(table, leaf.rows, order, breaks, min_leaf, evaluation.penalty, smallest, scores)
+        return scores
+
+    return scan
+
+
+@compiled
+def _walk(
+    table: _Quadratics,
+    rows: Ints,
+    order: Ints,
+    breaks: Bools,
+    min_leaf: int,
+    penalty: float,
+    smallest: float,
+    scores: Floats,
+) -> None:
+    blocks, by_row = table.blocks, table.by_row
+    for s in range(len(order)):
+        sums, reduced = np.zeros((2, len(blocks))), np.zeros((2, by_row.shape[2]))
+        plain = within = total = pull = 0.0
+        bar = np.inf
+        for position in range(len(rows) - min_leaf):
+            row = rows[order[s, position]]
+            first, place = table.first[row], table.place[row]
+            plain += 2 * sums[0, first + place] + blocks[row, 0, place]
+            within += 2 * sums[1, first + place] + blocks[row, 1, place]
+            total += table.dual[row]
+            pull += table.pull[row]
+            for side in range(2):
+                for c in range(table.size[row]):
+                    sums[side, np.uint64(first + c)] += blocks[row, side, c]
+            d, metric = plain, within
+            for c in range(by_row.shape[2]):
+                reduced[0, c] += by_row[row, 0, c]
+                reduced[1, c] += by_row[row, 1, c]
+                d -= reduced[0, c] * reduced[0, c]
+                metric += reduced[0, c] * reduced[1, c]
+            if not breaks[s, position] or position + 1 < min_leaf:
+                continue
+            scores[s, TRIED] += 1
+            step = total / d
+            change = -2 * step * pull + (step * step + penalty / d) * metric
+            if d > smallest and change < bar:
+                bar = change - TIE * abs(change)
+                scores[s, CHANGE], scores[s, GAIN] = change, total * step
+                scores[s, POSITION] = position
+
+
+def _leave_one_out_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
+    """Each cut takes a pass over all rows, with P and DP written out."""
     fit, state = evaluation.fit, _state(evaluation)
     weights = fit.covariance.structure.weights
     projection = fit.covariance.factor.solve(np.eye(len(weights)))
@@ -75,7 +178,7 @@ class CutScorer:
         """The change and the gain of sending the positions `left` of a leaf to a new leaf."""
         evaluation, rows = self._evaluation, leaf.rows[left]
         fit, criterion = evaluation.fit, evaluation.criterion
-        by_gain = criterion.is_gain(fit.covariance.structure)
+        by_gain = evaluation.by_gain
         if by_gain or fit.columns.slopes:
             gain, degrees = fit.gain(rows)
             if degrees < fit.columns.per_leaf:

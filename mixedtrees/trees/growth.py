@@ -21,7 +21,7 @@ from mixedtrees.mixed.fitting import fit_mixed, variances_of
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate, Variances
 from mixedtrees.mixed.problem import Problem
-from mixedtrees.mixed.tempering import contrast_variance, working_fit
+from mixedtrees.mixed.tempering import contrast_of, contrast_variance, working_fit
 from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.holdout import finest_groups
 from mixedtrees.trees.leaf import Leaf, Quorum
@@ -261,11 +261,14 @@ class Grower:
         self._adopt(parted.columns.with_leaves(labels, n_leaves + 1))
         self._open = [other for other in self._open if other is not leaf] + self._opened(children)
         gain, after = cut.gain, self.variances
+        if self._rules.tempered or after.mode:
+            rows, structure = children[0].rows, parted.covariance.structure
+            contrast = contrast_of(parted, rows) if cut.contrast is None else cut.contrast
+            one, other = (contrast_variance(contrast, structure, at) for at in (before, after))
         if self._rules.tempered:
-            gain = _tempered_gain(parted, children[1].rows, before, after)
+            gain = float(parted.dual[rows].sum() ** 2 / _logarithmic_mean(one, other))
         elif after.mode:
             # The likelihood ratio is far nearer to chi-squared than the score that chose the cut.
-            one, other = contrast_variance(parted, children[1].rows, before, after)
             gain = max(before.deviance - after.deviance - BARTLETT * math.log(one / other), 0.0)
         where = leaf.node, leaf.depth, len(leaf.rows)
         return Step(*where, split, gain, cut.charge, after.params, after.scale)
@@ -284,6 +287,7 @@ class Grower:
             reml=self._rules.reml,
             start=start,
             tolerance=self._tolerance,
+            near=self.variances,
         )
         self.fit = replace(fit, estimate=replace(fit.estimate, scale=self.variances.scale))
         if self._on_evaluation:
@@ -305,13 +309,11 @@ class Grower:
         )
 
 
-def _tempered_gain(parted: Projection, rows: Ints, before: Estimate, after: Estimate) -> float:
-    """The squared z statistic of the working contrast for `rows`.
+def _logarithmic_mean(before: float, after: float) -> float:
+    """The variance by which to judge a tempered split's contrast.
 
-    The variances from before the split hold its own effect, and with few groups those from after
-    it are too small. Their logarithmic mean gives the likelihood ratio of a split between groups.
+    That from before the split holds its own effect, and with few groups that from after it is too
+    small. This mean of the two gives the likelihood ratio of a split between groups.
     """
-    one, other = contrast_variance(parted, rows, before, after)
-    spread = math.log(one / max(other, 1e-300))
-    variance = one * (-math.expm1(-spread) / spread if spread else 1.0)
-    return float(parted.dual[rows].sum() ** 2 / variance)
+    spread = math.log(before / max(after, 1e-300))
+    return before * (-math.expm1(-spread) / spread if spread else 1.0)

@@ -30,11 +30,8 @@ def regression_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
     """Exact for the gain if the rows are few or the factor `scans_exactly`; otherwise a screen."""
     fit = evaluation.fit
     factor, n = fit.covariance.factor, len(fit.response)
-    if evaluation.is_small and not factor.scans_exactly:
-        form, diagonal = RunningForm.of_matrix(factor.solve(np.eye(n))), factor.diagonal
-        basis = fit.basis
-    else:
-        form, diagonal, basis = factor.scanned.form, factor.scanned.diagonal, fit.scanned_basis()
+    form, diagonal = factor.scanned.form, factor.scanned.diagonal
+    basis = fit.scanned_basis(exact=evaluation.is_small)
     terms = fit.columns.leaf_terms(np.arange(n))
     table = _Rows(terms, fit.dual, diagonal, np.ascontiguousarray(basis))
     price = evaluation.penalty * fit.columns.per_leaf

@@ -59,16 +59,16 @@ class _Loss(NamedTuple):
 
 
 def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
-    """Exact for the gain without crossed factors; otherwise a screen."""
+    """Exact for the gain, on few rows or without crossed factors; otherwise a screen."""
     fit = evaluation.fit
-    running = fit.running()
+    running = fit.running(exact=evaluation.is_small)
     # A process's share is worked out apart, so that one compiled walk serves every model.
     coupling, running = (
         running.form.coupling,
         running._replace(form=running.form._replace(coupling=None)),
     )
     weights = fit.covariance.structure.weights
-    if evaluation.criterion.is_gain(fit.covariance.structure):
+    if evaluation.by_gain:
         pull, loss = fit.dual[:0], _Loss(min_leaf, evaluation.penalty, True, 0.0, 1.0)
     else:
         pull = fit.apply(evaluation.metric(fit.dual[:, None]))[:, 0]

@@ -21,7 +21,7 @@ from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate
-from mixedtrees.mixed.tempering import contrast_variance
+from mixedtrees.mixed.tempering import contrast_of, contrast_variance
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.dense_scan import CutScorer, dense_scan, refitting_scan
 from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan
@@ -31,7 +31,10 @@ from mixedtrees.trees.running_scan import GainBounds, running_scan
 
 @dataclass(frozen=True)
 class Cut:
-    """The winner of a search. `gain` and `charge` are on the scale of a squared z statistic."""
+    """The winner of a search. `gain` and `charge` are on the scale of a squared z statistic.
+
+    `contrast` is Pu for the left part, if the search had need of it.
+    """
 
     leaf: Leaf
     variable: int
@@ -40,6 +43,7 @@ class Cut:
     change: float
     gain: float
     charge: float
+    contrast: Floats | None = None
 
 
 class Candidates:
@@ -91,23 +95,16 @@ class Candidates:
 def screens(evaluation: Evaluation) -> bool:
     """Whether the search at the current variances scores only a shortlist exactly."""
     fit = evaluation.fit
-    if fit.columns.slopes and not evaluation.criterion.is_gain(fit.covariance.structure):
-        return True
-    return not (_runs_exactly(evaluation) or evaluation.is_small)
+    if evaluation.by_gain:
+        return not (fit.covariance.factor.scans_exactly or evaluation.is_small)
+    return bool(fit.columns.slopes) or not evaluation.is_small
 
 
 def bounds_for(evaluation: Evaluation) -> GainBounds | None:
     """A memory for the searches of one tree, if they are by gain and long enough to repay it."""
     if evaluation.is_small or evaluation.fit.columns.slopes:
         return None
-    return GainBounds() if _runs_exactly(evaluation) else None
-
-
-def _runs_exactly(evaluation: Evaluation) -> bool:
-    fit = evaluation.fit
-    return fit.covariance.factor.scans_exactly and evaluation.criterion.is_gain(
-        fit.covariance.structure
-    )
+    return GainBounds() if evaluation.by_gain and not screens(evaluation) else None
 
 
 def best_cut(
@@ -152,7 +149,7 @@ def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: i
 def _scan_at_current_variances(evaluation: Evaluation, min_leaf: int) -> Scan:
     if evaluation.fit.columns.slopes:
         return regression_scan(evaluation, min_leaf)
-    linear_time = _runs_exactly(evaluation) or screens(evaluation)
+    linear_time = evaluation.by_gain or screens(evaluation)
     return (running_scan if linear_time else dense_scan)(evaluation, min_leaf)
 
 
@@ -182,11 +179,12 @@ def _choose(
     if lowest == np.inf:
         return None
     best = int(np.argmax(scores[:, CHANGE] <= lowest + TIE * abs(lowest)))
+    contrast = None
     if truth:
-        best = _best_net_gain(evaluation.fit, truth, table, must_pay, charges, best)
+        best, contrast = _best_net_gain(evaluation.fit, truth, table, must_pay, charges, best)
     leaf, left, right = table.parts(best)
     change, gain = scores[best, CHANGE], scores[best, GAIN] / scale
-    return Cut(leaf, int(table.variable[best]), left, right, change, gain, charges[best])
+    return Cut(leaf, int(table.variable[best]), left, right, change, gain, charges[best], contrast)
 
 
 def _best_net_gain(
@@ -196,28 +194,29 @@ def _best_net_gain(
     must_pay: Bools,
     charges: Floats,
     best: int,
-) -> int:
+) -> tuple[int, Floats | None]:
     """The cut whose gain most exceeds the price of its true variance; `best` if none qualifies.
 
     A working covariance understates the variance of a cut between groups, which would otherwise
     win by chance over a real one within them.
     """
     gains = np.where(table.scores[:, CHANGE] < 0, table.scores[:, GAIN], 0.0)
-    highest, scored = -np.inf, 0
+    highest, scored, kept = -np.inf, 0, None
     for index in np.argsort(-np.round(gains / (gains[best] or 1.0) / TIE), kind="stable"):
         gain = gains[index]
         if not gain or scored == CONTENDERS or gain - SPLIT_PRICE * truth.scale <= highest:
             break
         leaf, left, _ = table.parts(index)
         rows = leaf.rows[left]
-        (variance,) = contrast_variance(working, rows, truth)
+        contrast = contrast_of(working, rows)
+        variance = contrast_variance(contrast, working.covariance.structure, truth)
         by_chance = variance * gain / working.dual[rows].sum() ** 2
         if must_pay[index] and gain < charges[index] * by_chance:
             continue
         scored += 1
         if (net := gain - SPLIT_PRICE * by_chance) > highest + TIE * gain:
-            best, highest = int(index), net
-    return best
+            best, highest, kept = int(index), net, contrast
+    return best, kept
 
 
 def score_shortlist(evaluation: Evaluation, table: Candidates, min_leaf: int) -> None:

@@ -45,6 +45,9 @@ class Factor(Protocol):
     def diagonal(self) -> Floats:
         """The diagonal of W."""
 
+    def unscanned(self) -> Floats:
+        """The H for which W is that of `scanned` less HH'; shape (n, crossed effects)."""
+
     def solve(self, matrix: Floats) -> Floats:
         """W times a matrix of shape (n, r)."""
 
@@ -76,6 +79,9 @@ class ScannableFactor(ABC):
     @property
     def diagonal(self) -> Floats:
         return self.form.diagonal
+
+    def unscanned(self) -> Floats:
+        return np.zeros((len(self.diagonal), 0))
 
     def quadratic(self, matrix: sparse.csc_array) -> Floats:
         out = np.zeros(matrix.shape[1])

@@ -152,6 +152,9 @@ class CrossedFactor:
             1e-3 * inner.diagonal, inner.diagonal
         )
 
+    def unscanned(self) -> Floats:
+        return self._cholesky.whiten(self.scanned.solve(self._design.toarray()).T).T
+
     def solve(self, matrix: Floats) -> Floats:
         effects = self._inverse.solve(self._design.T @ self.scanned.solve(matrix))
         return self.scanned.solve(matrix - self._design @ effects)

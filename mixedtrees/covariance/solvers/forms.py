@@ -93,13 +93,6 @@ class RunningForm(NamedTuple):
         n = len(diagonal)
         return cls(diagonal, np.zeros((n, 0), dtype=np.int64), np.zeros((n, 0)), 0, coupling)
 
-    @classmethod
-    def of_matrix(cls, matrix: Floats) -> "RunningForm":
-        """W written out, as a single block."""
-        n, place = len(matrix), np.arange(len(matrix))
-        layout = np.column_stack(np.broadcast_arrays(place, 0, n, place * n))
-        return cls.of(matrix.diagonal().copy(), DenseCoupling(n, layout, matrix.ravel()))
-
     @property
     def n_sums(self) -> int:
         return 0 if self.coupling is None else self.coupling.n_sums

@@ -56,6 +56,14 @@ class TermOperator(ABC):
     def capped(self, cap: float) -> Floats:
         """Parameters with no variance above `cap` squared standard errors of a typical group."""
 
+    def bilinear(self, left: Columns, weights: Floats, right: Floats) -> Floats:
+        """X' diag(weights) times the term's covariance times a matrix."""
+        return left.transpose_dot(weights[:, None] * self.multiply(right))
+
+    def gram(self, matrix: Floats) -> Floats:
+        """A'KA, for the term's covariance K."""
+        return matrix.T @ self.multiply(matrix)
+
     def n_groups(self) -> float:
         """How many independent draws of the term its rows are worth."""
         return float(np.count_nonzero(np.bincount(self.term.codes)))
@@ -92,14 +100,27 @@ class BarOperator(TermOperator):
     def multiply(self, matrix: Floats) -> Floats:
         return self.look_up(self.table(matrix), self.term)
 
+    def _totals(self, columns: Columns, values: Floats) -> Floats:
+        return columns.by_group(self.term.codes, self.term.n_levels, values)
+
     def table(self, matrix: Floats) -> Floats:
-        root, term = self.effect.root(self.params), self.term
-        totals = Columns.of(matrix).by_group(term.codes, term.n_levels, term.values)
+        root = self.effect.root(self.params)
+        totals = self._totals(Columns.of(matrix), self.term.values)
         return np.einsum("ab,gbr->gar", root @ root.T, totals)
 
+    def bilinear(self, left: Columns, weights: Floats, right: Floats) -> Floats:
+        totals = self._totals(left, weights[:, None] * self.term.values)
+        return np.tensordot(totals, self.table(right), ([0, 1], [0, 1]))
+
+    def gram(self, matrix: Floats) -> Floats:
+        totals = self._totals(Columns.of(matrix), self.term.values)
+        scaled = np.tensordot(self.effect.root(self.params), totals, (0, 1))
+        return np.tensordot(scaled, scaled, ([0, 1], [0, 1]))
+
     def look_up(self, table: Floats, rows: RandomTerm) -> Floats:
-        out = np.zeros((len(rows.codes), table.shape[2]))
-        for a in range(table.shape[1]):
+        out = table[:, 0].take(rows.codes, axis=0, mode="clip")
+        out *= rows.values[:, :1]
+        for a in range(1, table.shape[1]):
             out += table[:, a].take(rows.codes, axis=0, mode="clip") * rows.values[:, a, None]
         out[rows.codes >= len(table)] = 0.0
         return out

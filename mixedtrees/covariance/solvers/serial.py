@@ -4,6 +4,7 @@ The filter predicts each row from the earlier ones of its block: the next predic
 times this one plus `gain` times this row. Its errors are independent, which factorises V.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -23,6 +24,8 @@ from mixedtrees.covariance.layout import (
 from mixedtrees.covariance.solvers.base import ScannableFactor, WhiteningSolver
 from mixedtrees.covariance.solvers.forms import RunningForm, SerialCoupling
 from mixedtrees.covariance.terms import RandomTerm
+
+_ZERO = np.zeros(1)
 
 
 class Timeline(NamedTuple):
@@ -52,7 +55,10 @@ class Timeline(NamedTuple):
 
     def correlations(self, effect: KernelEffect, params: Floats) -> Floats:
         """Of the process at each row in time order with that at the next."""
-        return np.append(effect.correlation(params, self.gaps), 0.0)[self.steps]
+        return self.distinct_correlations(effect, params)[self.steps]
+
+    def distinct_correlations(self, effect: KernelEffect, params: Floats) -> Floats:
+        return np.concatenate([effect.correlation(params, self.gaps), _ZERO])
 
 
 timeline_of = once_for_each_term(Timeline.of)
@@ -80,13 +86,10 @@ class SerialSolver(WhiteningSolver):
 
     def _filter(self, params: Floats) -> tuple[float, _Filter]:
         own, timeline = params[self._span], self._timeline
-        found = _Filter(timeline.order, *np.empty((3, len(self._noise))))
-        variance, correlations = (
-            self._effect.relative_sd(own) ** 2,
-            timeline.correlations(self._effect, own),
-        )
-        _run_filter(variance, correlations, self._noise, *found[1:])
-        return -float(np.log(found.precision).sum()), found
+        variance, parts = self._effect.relative_sd(own) ** 2, np.empty((3, len(self._noise)))
+        correlations = timeline.distinct_correlations(self._effect, own)
+        logdet = _run_filter(variance, correlations, timeline.steps, self._noise, parts)
+        return logdet, _Filter(timeline.order, parts[0], parts[1], parts[2])
 
     def factor(self, params: Floats) -> "SerialFactor":
         return SerialFactor(*self._filter(params), self._term.codes)
@@ -180,18 +183,19 @@ def _accumulate(order: Ints, carried: Floats, matrix: Floats, out: Floats) -> No
 
 @compiled
 def _run_filter(
-    variance: float,
-    correlations: Floats,
-    noise: Floats,
-    gain: Floats,
-    decay: Floats,
-    precision: Floats,
-) -> None:
-    unknown = variance
+    variance: float, correlations: Floats, steps: Ints, noise: Floats, out: Floats
+) -> float:
+    """Write the gains, decays and precisions, and return log det V."""
+    unknown, logdet, product = variance, 0.0, 1.0
     for j in range(len(noise)):
-        rho, inverse = correlations[j], 1 / (unknown + noise[j])
-        precision[j], gain[j], decay[j] = inverse, rho * unknown * inverse, rho * noise[j] * inverse
-        unknown = rho * decay[j] * unknown + (1 - rho * rho) * variance
+        rho, whole = correlations[np.uint64(steps[j])], unknown + noise[j]
+        inverse = 1 / whole
+        out[0, j], out[1, j], out[2, j] = rho * unknown * inverse, rho * noise[j] * inverse, inverse
+        unknown = rho * rho * noise[j] * unknown * inverse + (1 - rho * rho) * variance
+        product *= whole
+        if not 1e-100 < product < 1e100:
+            logdet, product = logdet + math.log(product), 1.0
+    return logdet + math.log(product)
 
 
 @compiled
