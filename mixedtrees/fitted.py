@@ -198,6 +198,16 @@ class Record:
         predictor, scale = self.forecast.predictor, self.forecast.scale
         return replace(self, predictor=predictor, scale=scale, forecast=None)
 
+    def counted(self, features: Features) -> Self:
+        """The record whose ensembles, if any, know how many of these rows each leaf has."""
+
+        def with_counts(own: Predictor) -> Predictor:
+            return replace(own, ensemble=own.ensemble.counted(features)) if own.ensemble else own
+
+        if forecast := self.forecast:
+            forecast = replace(forecast, predictor=with_counts(forecast.predictor))
+        return replace(self, predictor=with_counts(self.predictor), forecast=forecast)
+
     @property
     def searched(self) -> bool:
         """Whether the rows that estimate the fixed part also chose its shape."""

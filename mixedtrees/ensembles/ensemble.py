@@ -4,7 +4,7 @@ Where the mixed model holds, the GLS ensemble is the better by far; on much real
 one is. Held-out groups decide.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,12 +19,19 @@ from mixedtrees.trees.tree import Tree
 class Ensemble:
     """Trees with their leaf values, which already carry the learning rate or the averaging.
 
-    `converged` says whether every tree's values were solved for to the tolerance.
+    `converged` says whether every tree's values were solved for to the tolerance. `counts` holds
+    the training rows in each leaf, once `counted` has found them.
     """
 
     trees: tuple[Tree, ...]
     values: tuple[Floats, ...]
     converged: bool = True
+    counts: tuple[Ints, ...] | None = None
+
+    def counted(self, features: Features) -> Self:
+        """The ensemble with the `counts` of these rows."""
+        counts = (np.bincount(tree.apply(features), minlength=tree.n_leaves) for tree in self.trees)
+        return replace(self, counts=tuple(counts))
 
     def predict(self, features: Features) -> Floats:
         out = np.zeros(features.values.shape[1])

@@ -18,6 +18,7 @@ from mixedtrees.formula.labels import as_text
 from mixedtrees.formula.matrices import Alias, Column, encode_matrix, learn_linear
 from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, parse_formula
 from mixedtrees.formula.random_terms import Grouping, TermInfo, learn_random
+from mixedtrees.formula.reference import Reference, learn_reference
 from mixedtrees.formula.response import Form, Observed, check_varies, learn_response, read_response
 from mixedtrees.formula.scanner import Atom
 from mixedtrees.formula.variables import Learner, Variable
@@ -98,6 +99,8 @@ class Encoder:
         How the response is written.
     n_slopes : int
         How many of the linear columns, the first ones, have a coefficient in each leaf.
+    reference : Reference or None
+        Typical values of the linear terms' variables; None if read from a file of format 1.
     """
 
     formula: str
@@ -114,6 +117,7 @@ class Encoder:
     aliases: tuple[Alias, ...] = ()
     form: Form = "number"
     n_slopes: int = 0
+    reference: Reference | None = None
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {self.formula!r}>"
@@ -150,6 +154,8 @@ class Encoder:
         for term in self.terms:
             yield from (part.variable for column in term.values for part in column.parts)
             yield from term.grouping.variables if term.grouping else ()
+        for variables in self.reference.terms if self.reference else ():
+            yield from variables
 
     def encode(
         self,
@@ -319,6 +325,11 @@ def build_design(
     numeric = [part.variable for column in (*columns, *slopes) for part in column.parts]
     for variable in dict.fromkeys([response, *(o.variable for o in offsets), *numeric]):
         _check_wild_values(variable, training, zip(term_infos, terms, strict=True))
+    written = [
+        tuple(training.learn(atom, "either").variable for atom in term)
+        for term in parsed.linear.terms
+    ]
+    offset_variables = tuple(each.variable for each in offsets)
 
     design = Design(
         response=observed.response,
@@ -336,7 +347,7 @@ def build_design(
         columns=_columns_read(parsed, training, weights_column),
         response=response,
         form=form,
-        offsets=tuple(each.variable for each in offsets),
+        offsets=offset_variables,
         linear=columns,
         features=feature_infos,
         terms=term_infos,
@@ -346,6 +357,7 @@ def build_design(
         n_dropped=training.table.n_rows - len(rows),
         aliases=aliases,
         n_slopes=n_slopes,
+        reference=learn_reference(written, columns, offset_variables, training.data, training.rows),
     )
     return design, encoder
 

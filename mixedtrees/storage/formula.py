@@ -6,6 +6,7 @@ Columns are stored as the products they are, so reading needs no rule of coding 
 
 import ast
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar, get_args
 
 import numpy as np
@@ -22,6 +23,7 @@ from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_LINEAR_COLUMNS, MAX
 from mixedtrees.formula.matrices import Alias, Column, Part
 from mixedtrees.formula.r_functions import STATISTICS
 from mixedtrees.formula.random_terms import Grouping, TermInfo
+from mixedtrees.formula.reference import Reference, Setting, factors, offset_columns
 from mixedtrees.formula.response import Form
 from mixedtrees.formula.safety import is_safe
 from mixedtrees.formula.scanner import parse_code
@@ -109,7 +111,27 @@ def write_state(encoder: Encoder) -> dict[str, Any]:
         "weights_name": encoder.weights_name,
         "notes": list(encoder.notes),
         "n_dropped": encoder.n_dropped,
+        "reference": _write_reference(encoder.reference, variables) if encoder.reference else None,
     }
+
+
+def _write_reference(reference: Reference, variables: dict[Variable, int]) -> dict[str, Any]:
+    return {
+        "settings": [
+            {"column": dump_value(label), "values": _held(own.values), "ordered": own.ordered}
+            for label, own in reference.settings.items()
+        ],
+        "terms": [[variables[variable] for variable in term] for term in reference.terms],
+        "means": [[dump_value(mean) for mean in own] for own in reference.means],
+    }
+
+
+def _held(values: Sequence[Any]) -> list[Any]:
+    """No values, if they are of a type that a file does not hold: prediction does without them."""
+    try:
+        return [dump_value(value) for value in values]
+    except ModelFileError:
+        return []
 
 
 def _write_variable(variable: Variable) -> dict[str, Any]:
@@ -246,7 +268,7 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
         for each in (_list(state["aliases"]) if state["version"] > 1 else ())
     )
     require(all(len(a.multiples) == len(state["linear"]) for a in aliases), "an aliased column")
-    return Encoder(
+    encoder = Encoder(
         formula=of_type(state["formula"], str),
         columns=tuple(map(load_value, _list(state["columns"]))),
         response=response,
@@ -262,6 +284,32 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
         n_slopes=count(state, "n_slopes", most=len(state["linear"])) if state["version"] > 1 else 0,
         form=form,
     )
+    if state["version"] == 1 or state["reference"] is None:
+        return encoder
+    return replace(encoder, reference=_read_reference(state["reference"], variables, encoder))
+
+
+def _read_reference(data: Any, variables: list[Variable], encoder: Encoder) -> Reference:
+    settings = {
+        load_value(each["column"]): Setting(
+            tuple(map(load_value, _list(each["values"]))), of_type(each["ordered"], bool)
+        )
+        for each in _list(data["settings"])
+    }
+    for own in settings.values():
+        require(len(set(own.values)) == len(own.values), "a reference value is listed twice")
+        require(not any(pd.isna(value) is True for value in own.values), "a reference value")
+    terms = tuple(tuple(_pick(variables, i) for i in _list(each)) for each in _list(data["terms"]))
+    require(all(0 < len(set(term)) == len(term) for term in terms), "a linear term's variables")
+    columns = (*encoder.linear, *offset_columns(encoder.offsets))
+    read = (c for each in (*columns, *(a.column for a in encoder.aliases)) for c in each.sources)
+    require(set(read) <= settings.keys(), "a column has no reference values")
+    means = tuple(
+        tuple(of_type(load_value(mean), float) for mean in _list(own))
+        for own in _list(data["means"])
+    )
+    require(list(map(len, means)) == [len(factors(c)) for c in columns], "the columns' means")
+    return Reference(settings, terms, means)
 
 
 def _read_variable(data: Any, trusted: bool, context: Mapping[str, Any]) -> Variable:

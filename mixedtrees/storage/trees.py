@@ -17,6 +17,7 @@ _FIGURES = ("threshold", "margin", "gain")
 _FLAGS = ("missing_left", "saw_missing")
 
 _MOST_LEAVES = 2**30
+_MOST_ROWS = 2**32
 
 
 def level_counts(features: Sequence[FeatureInfo]) -> Ints:
@@ -91,6 +92,8 @@ def write_trees(
 def write_ensemble(contents: Contents, ensemble: Ensemble, features: Sequence[FeatureInfo]) -> None:
     write_trees(contents, "ensemble", ensemble.trees, features)
     contents.put("ensemble/values", np.concatenate([np.zeros(0), *ensemble.values]))
+    counts = np.concatenate([np.zeros(0, dtype=np.int64), *(ensemble.counts or ())])
+    contents.put("ensemble/counts", counts, "int64")
 
 
 def read_tree(contents: Contents, features: Sequence[FeatureInfo], most_leaves: int) -> Tree:
@@ -106,7 +109,14 @@ def read_ensemble(contents: Contents, features: Sequence[FeatureInfo]) -> Ensemb
     trees = _read_trees(contents, "ensemble", features)
     n_leaves = np.array([tree.n_leaves for tree in trees], dtype=np.int64)
     values = contents.floats("ensemble/values", (int(n_leaves.sum()),))
-    return Ensemble(trees, _cut(values, n_leaves))
+    flat = np.zeros(0, dtype=np.int64)
+    if contents.version != 1:
+        flat = contents.integers("ensemble/counts", "int64", (None,), most=_MOST_ROWS)
+    # A model that was first saved in format 1 has none.
+    require(len(flat) in (0, len(values)), "the ensemble's counts do not match its leaves")
+    counts = _cut(flat, n_leaves) if len(flat) == len(values) else None
+    require(all(own.any() for own in counts or ()), "a tree of the ensemble has no rows")
+    return Ensemble(trees, _cut(values, n_leaves), counts=counts)
 
 
 def _read_trees(contents: Contents, part: str, features: Sequence[FeatureInfo]) -> tuple[Tree, ...]:
