@@ -32,6 +32,7 @@ _COMPILED_SOURCES = (
     "mixed",
     "trees",
     "ensembles",
+    "results/shapley.py",
 )
 
 

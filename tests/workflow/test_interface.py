@@ -102,7 +102,8 @@ def test_the_cache_is_tied_to_every_compiled_source():
     root = Path(mt.__file__).parent
     users = [path for path in root.rglob("*.py") if "\n@compiled" in path.read_text("utf-8")]
     assert len(users) > 5
-    assert {path.relative_to(root).parts[0] for path in users} <= set(_jit._COMPILED_SOURCES)
+    sources = [root / name for name in _jit._COMPILED_SOURCES]
+    assert [path for path in users if not any(map(path.is_relative_to, sources))] == []
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the last fallback needs user ids")

@@ -1,0 +1,88 @@
+"""A prediction shared out among the variables and the random terms."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._typing import Floats
+from mixedtrees.fitted import Record
+from mixedtrees.formula import Design, Encoder
+from mixedtrees.formula.data import Rows, Table
+from mixedtrees.formula.matrices import encode_matrix
+from mixedtrees.formula.reference import factors, offset_columns, owner
+from mixedtrees.results.prediction import Request, on_all_rows, predict_random
+from mixedtrees.results.shapley import Game, add_game, add_tree, leaf_games, times
+from mixedtrees.results.typical import counts_of, reference_of
+
+_PURPOSE = "shap_values()"
+
+
+def shap_table(
+    record: Record, frame: pd.DataFrame, design: Design, request: Request
+) -> pd.DataFrame:
+    """`design` holds the usable rows of `frame`."""
+    encoder = record.encoder
+    players = _players(encoder)
+    terms = list(dict.fromkeys(info.name for info in encoder.terms))
+    out = np.zeros((len(design.rows), len(players) + len(terms) + 1))
+    forecast = request.forecast_rows(record, design)
+    for served, own in (~forecast, record), (forecast, record.forecasting):
+        if served.any():
+            part = design.take(np.flatnonzero(served))
+            games = _column_games(encoder, players, Rows(Table(frame), part.rows))
+            fixed = _fixed_part(own, part, players, games)
+            random = [predict_random(own, part, request.names & {name}) for name in terms]
+            out[served] = np.column_stack([fixed[:, :-1], *random, fixed[:, -1]])
+    columns = [
+        *(f"{name} (variable)" if name == "base" else name for name in players),
+        *(f"{name} (random)" if name in players or name == "base" else name for name in terms),
+        "base",
+    ]
+    return pd.DataFrame(on_all_rows(design, out), index=design.index, columns=columns)
+
+
+def _players(encoder: Encoder) -> dict[Hashable, int]:
+    variables = [info.variable for info in encoder.features]
+    variables += [part.variable for column in encoder.linear for part in column.parts]
+    names = dict.fromkeys(map(owner, [*variables, *encoder.offsets]))
+    return {name: place for place, name in enumerate(names)}
+
+
+def _column_games(encoder: Encoder, players: Mapping[Hashable, int], rows: Rows) -> list[Game]:
+    """For each linear column and then each offset; an absent factor is at its training mean."""
+    means = reference_of(encoder, _PURPOSE).means
+    split = [factors(column) for column in (*encoder.linear, *offset_columns(encoder.offsets))]
+    values = iter(encode_matrix(tuple(each for own in split for each in own.values()), rows).T)
+    return [
+        {players[name]: (next(values), mean) for name, mean in zip(own, typical, strict=True)}
+        for own, typical in zip(split, means, strict=True)
+    ]
+
+
+def _fixed_part(
+    record: Record, design: Design, players: Mapping[Hashable, int], games: list[Game]
+) -> Floats:
+    """A column for each player, and then the base."""
+    predictor, features = record.predictor, design.features
+    n_leaves, n_slopes = predictor.n_leaves, predictor.n_slopes
+    estimates = record.basis.to_user(n_leaves, n_slopes) @ predictor.coefficients
+    in_leaves, shared = np.split(estimates, [predictor.leaf_coefficients.size])
+    out = np.zeros((len(design.rows), len(players) + 1))
+    weights = np.r_[shared, np.ones(len(record.encoder.offsets))]
+    for game, weight in zip(games[n_slopes:], weights, strict=True):
+        add_game(game, weight, out)
+    places = np.array([players[owner(info.variable)] for info in record.encoder.features])
+    if ensemble := predictor.ensemble:
+        out[:, -1] += in_leaves[0]
+        counted = zip(ensemble.trees, ensemble.values, counts_of(ensemble, _PURPOSE), strict=True)
+        for tree, values, counts in counted:
+            add_tree(tree, values, counts, places, features, out)
+    elif predictor.tree:
+        tree, counts = predictor.tree, record.leaf_counts[:, 0].copy()
+        intercepts, *slopes = in_leaves.reshape(-1, n_leaves)
+        add_tree(tree, intercepts, counts, places, features, out)
+        for number, leaf in enumerate(leaf_games(tree, counts, places, features) if slopes else ()):
+            for slope, game in zip(slopes, games, strict=False):
+                add_game(times(leaf, game), slope[number], out)
+    return out
