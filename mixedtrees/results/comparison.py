@@ -1,4 +1,4 @@
-"""Likelihood-ratio comparison of fits."""
+"""`anova`, and the likelihood-ratio comparison of fits."""
 
 import math
 from itertools import product
@@ -14,6 +14,7 @@ from mixedtrees.covariance.layout import cells
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.results.results import Results
+from mixedtrees.results.term_tests import type_three_table
 from mixedtrees.results.training import Training
 
 
@@ -25,30 +26,40 @@ class _Refit(NamedTuple):
 
 
 def anova(*results: Results) -> pd.DataFrame:
-    """Compare fits of the same rows by likelihood ratio, after refitting each by ML as lme4 does.
+    """Test each term of one fit, or compare several fits by likelihood ratio.
 
-    Trees keep their splits. There is no p-value for models that are not nested, nor for a tree
-    whose splits were chosen on these rows; the ``note`` column says why.
+    One fit gives lmerTest's type III table, whatever the contrast coding. A tree's leaves are a
+    factor named ``leaf``. The ``note`` column says where a test is only approximate, as it is for
+    leaves that were chosen on these rows.
+
+    Several fits are each refitted by ML, as in lme4; trees keep their splits. There is no p-value
+    for models that are not nested, nor for a tree whose splits were chosen on these rows; the
+    ``note`` column says why.
 
     Parameters
     ----------
     *results : Results
-        Two or more fitted linear models or single trees, all of the same rows and response.
+        One fitted model, or several linear models or single trees of the same rows and response.
 
     Returns
     -------
     DataFrame
-        A row for each fit, fewest parameters first, indexed by formula: ``npar``, ``aic``, ``bic``,
-        ``llf``, ``deviance``, and ``chisq``, ``df`` and ``pvalue`` against the row above; ``note``.
+        For one fit, a row for each term: ``F``, ``df_num``, ``df_den``, ``pvalue`` and ``note``.
+        For several, a row for each, fewest parameters first, indexed by formula: ``npar``, ``aic``,
+        ``bic``, ``llf``, ``deviance``, and ``chisq``, ``df`` and ``pvalue`` against the row above;
+        ``note``.
 
     Examples
     --------
     >>> small = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep).fit()
     >>> large = mt.lmer("Reaction ~ Days + (Days | Subject)", sleep).fit()
     >>> table = mt.anova(small, large)
+    >>> terms = mt.anova(large)
     """
-    if len(results) < 2 or not all(isinstance(result, Results) for result in results):
-        raise OptionError("anova() compares two or more results of fit().")
+    if not results or not all(isinstance(result, Results) for result in results):
+        raise OptionError("anova() takes one result of fit() to test, or two or more to compare.")
+    if len(results) == 1:
+        return type_three_table(results[0]._coefficients)
     if any(result._record.predictor.ensemble for result in results):
         raise OptionError(
             "An ensemble has no count of parameters for anova(). Use mixedtrees.cross_validate."

@@ -1,7 +1,7 @@
 """Coefficients, variance components and BLUPs in the user's units, with their tests."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -20,8 +20,10 @@ from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.errors import ApproximationWarning, OptionError
 from mixedtrees.fitted import Record, Statistics
 from mixedtrees.formula import TermInfo
+from mixedtrees.formula.matrices import INTERCEPT
 from mixedtrees.mixed.likelihood import Likelihood
 from mixedtrees.mixed.satterthwaite import Satterthwaite
+from mixedtrees.results.multiplicity import adjusted_pvalues, check_method
 
 
 def t_quantile(degrees: Floats, alpha: float) -> Floats:
@@ -85,14 +87,20 @@ class Coefficients:
 
     def leaf_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Like `table`, for each leaf's mean response at the average of the linear terms."""
-        count, family = self.record.predictor.n_leaves, self.record.family
+        count = self.record.predictor.n_leaves
         # The basis is centred, so these are the leaves' own intercepts on it.
         table = self.combinations(np.eye(count, len(self.names)), alpha=alpha)
-        table = table[["estimate", "se", "ci_lower", "ci_upper"]]
+        return self.on_response_scale(table[["estimate", "se", "ci_lower", "ci_upper"]])
+
+    def on_response_scale(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Estimates and intervals through the inverse link, and errors by the delta method."""
+        family = self.record.family
         if family is None:
             return table
-        se = table["se"] * family.slope(table["estimate"].to_numpy())
-        return table.apply(lambda column: family.mean(column.to_numpy())).assign(se=se)
+        ends = "estimate", "ci_lower", "ci_upper"
+        with np.errstate(invalid="ignore"):
+            se = table["se"] * family.slope(table["estimate"].to_numpy())
+            return table.assign(se=se, **{end: family.mean(table[end].to_numpy()) for end in ends})
 
     def leaf_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Like `table`, for the leaves' slopes, by leaf and then by term."""
@@ -113,14 +121,18 @@ class Coefficients:
 
     def joint(self, matrix: Floats, null: Any = 0.0) -> FTest:
         """Test all rows of `matrix` times the coefficients at once, as lmerTest's ``contestMD``."""
-        if not len(matrix):
+        internal = matrix @ self._to_user
+        covariance = internal @ self._satterthwaite.slopes[-1] @ internal.T
+        if not covariance.any():
             return FTest(math.nan, 0, math.nan, math.nan)
-        covariance = matrix @ self.covariance @ matrix.T
-        sds = np.sqrt(covariance.diagonal()).clip(1e-150)
-        rank = np.linalg.matrix_rank(covariance / np.outer(sds, sds), 1e-10, hermitian=True)
+        # The statistic comes from the correlations, so that the variables' units cannot upset it.
+        sds = np.sqrt(covariance.diagonal().clip(1e-300))
+        sizes, directions = np.linalg.eigh(covariance / np.outer(sds, sds))
+        kept = sizes > 1e-14 * len(sizes) * sizes.max()
+        t = (internal @ self.record.predictor.coefficients - null) / sds
+        statistic, rank = float(np.mean((t @ directions[:, kept]) ** 2 / sizes[kept])), kept.sum()
         axes = np.linalg.eigh(covariance)[1].T[len(matrix) - rank :]
-        parts = self.contrasts(axes @ matrix, axes @ np.broadcast_to(null, len(matrix)))
-        statistic, degrees = float(np.mean(parts["t"] ** 2)), parts["df"].to_numpy()
+        degrees = self.combinations(axes @ internal)["df"].to_numpy()
         # The F distribution with the same mean as the sum of the squared t statistics.
         with np.errstate(divide="ignore"):
             pooled = 2 + 1 / np.mean(1 / (degrees - 2)) if degrees.min() > 2 else 2.0
@@ -153,9 +165,9 @@ class Coefficients:
             }
         )
 
-    def t_test(self, hypotheses: Any) -> Any:
+    def _constraints(self, hypotheses: Any) -> tuple[Floats, Floats]:
+        """R and q of Rβ = q, from any form that statsmodels takes."""
         from patsy import DesignInfo, PatsyError
-        from statsmodels.stats.contrast import ContrastResults
 
         if isinstance(hypotheses, pd.Series | pd.DataFrame):
             hypotheses = self._aligned(hypotheses)
@@ -167,24 +179,43 @@ class Coefficients:
             ) from error
         if constraint.coefs[:, : self.n_in_leaves].any():
             self.warn_if_searched()
-        table = self.contrasts(constraint.coefs, constraint.constants[:, 0])
+        return constraint.coefs, constraint.constants[:, 0]
+
+    def wald_test(self, hypotheses: Any, use_f: bool) -> Any:
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, null = self._constraints(hypotheses)
+        if not (np.isfinite(matrix).all() and np.isfinite(null).all() and matrix.any()):
+            raise OptionError("The hypothesis must be finite, and involve some coefficient.")
+        if not np.allclose(matrix @ np.linalg.lstsq(matrix, null, rcond=None)[0], null):
+            raise OptionError("The hypotheses contradict each other, so they cannot all hold.")
+        test = self.joint(matrix, null)
+        if not use_f:
+            count = test.df_num
+            return ContrastResults(
+                statistic=test.F * count, df_denom=count, distribution="chi2", dist_args=(count,)
+            )
+        result = ContrastResults(F=test.F, df_num=test.df_num, df_denom=test.df_den)
+        # scipy's F distribution gives NaN for infinite degrees of freedom.
+        result.pvalue = test.pvalue
+        return result
+
+    def t_test(self, hypotheses: Any) -> Any:
+        from statsmodels.stats.contrast import ContrastResults
+
+        table = self.contrasts(*self._constraints(hypotheses))
         effect, sd, t, df = (table[name].to_numpy() for name in ("estimate", "se", "t", "df"))
         return ContrastResults(effect=effect, sd=sd, t=t, df_denom=df[0] if len(df) == 1 else df)
 
     def leaf_pairs(self, method: str, alpha: float) -> pd.DataFrame:
-        from statsmodels.stats.multitest import multipletests, multitest_alias
-
-        check_choice("method", method, sorted(multitest_alias))
+        check_method(method)
         self.warn_if_searched()
         pairs = np.array(list(combinations(range(self.record.predictor.n_leaves), 2)), dtype=int)
         pairs = pairs.reshape(-1, 2)
         unit = np.eye(len(self.names))
         table = self.contrasts(unit[pairs[:, 0]] - unit[pairs[:, 1]], alpha=alpha)
-        adjusted: Sequence[Any] = np.zeros(0, dtype=bool), np.zeros(0)
-        if len(table):
-            with np.errstate(divide="ignore"):
-                adjusted = multipletests(table["pvalue"].to_numpy(), alpha, method)
-        table = table.assign(pvalue_adjusted=adjusted[1], reject=adjusted[0])
+        adjusted = adjusted_pvalues(table["t"].to_numpy(), table["df"].to_numpy(), method, alpha)
+        table = table.assign(pvalue_adjusted=adjusted, reject=adjusted <= alpha)
         return table.set_axis(pd.MultiIndex.from_arrays(list(pairs.T), names=["leaf", "minus"]))
 
     def _aligned(self, labelled: pd.Series | pd.DataFrame) -> Floats:
@@ -271,6 +302,20 @@ def group_tables(record: Record, values: Callable[[int], Floats]) -> dict[str, p
         )
         for factor, places in _by_factor(record).items()
     }
+
+
+def group_coefficients(coefficients: Coefficients) -> dict[str, pd.DataFrame]:
+    """lme4's ``coef``. A random effect adds to its coefficient in every leaf."""
+    record, names = coefficients.record, coefficients.names
+    linear, count = record.encoder.linear_names, record.predictor.n_leaves
+    n_slopes = record.encoder.n_slopes
+    roles = np.array([*np.repeat([INTERCEPT, *linear[:n_slopes]], count), *linear[n_slopes:]], str)
+    tables = {}
+    for factor, blups in group_tables(record, record.predictor.posterior.blups).items():
+        added = blups.reindex(columns=roles, fill_value=0.0).set_axis(names, axis=1)
+        unmatched = blups.loc[:, ~blups.columns.isin(roles)]
+        tables[factor] = pd.concat([unmatched, added + coefficients.estimates], axis=1)
+    return tables
 
 
 def _rho_interval(effect: KernelEffect, params: Floats, *ranges: float) -> tuple[float, ...]:

@@ -1,0 +1,270 @@
+"""emmeans' marginal means, and their pairwise differences."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from mixedtrees._options import suggest
+from mixedtrees._runtime import warn
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.errors import ApproximationWarning, DataError, LimitError, OptionError
+from mixedtrees.fitted import Record
+from mixedtrees.formula.data import Rows, Table
+from mixedtrees.formula.labels import as_text, label_index
+from mixedtrees.formula.matrices import Column, encode_matrix
+from mixedtrees.formula.reference import offset_columns
+from mixedtrees.results.inference import Coefficients
+from mixedtrees.results.multiplicity import adjusted_pvalues, critical_values
+from mixedtrees.results.typical import counts_of, reference_of
+
+LEAF = "leaf"
+
+_MOST_VALUES = 20_000_000
+_MOST_PAIRS = 20_000
+_ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The cells of a table, each averaged over the rest of the reference grid.
+
+    Attributes
+    ----------
+    index : pandas.MultiIndex
+        The first variable changes fastest.
+    rows : ndarray, shape (cells, p)
+        Laid out like those of `Predictor.columns`.
+    known : ndarray, shape (cells,)
+        What has no coefficient: the offsets, and an ensemble's mean.
+    misses, slack : ndarray, shape (cells, aliases)
+        How far a cell is from each relation that held in training, and how far it may be.
+    """
+
+    index: pd.MultiIndex
+    rows: Floats
+    known: Floats
+    misses: Floats
+    slack: Floats
+
+    def differences(self, first: Ints, second: Ints) -> Self:
+        return type(self)(
+            self.index[first],
+            self.rows[first] - self.rows[second],
+            self.known[first] - self.known[second],
+            self.misses[first] - self.misses[second],
+            self.slack[first] + self.slack[second],
+        )
+
+    def estimated(self, coefficients: Coefficients, alpha: float) -> pd.DataFrame:
+        table = coefficients.combinations(self.rows, -self.known, alpha)
+        for name in ("estimate", "ci_lower", "ci_upper"):
+            table[name] += self.known
+        undefined = ~np.isfinite(table["estimate"].to_numpy())
+        table.loc[undefined | (abs(self.misses) > self.slack).any(axis=1)] = np.nan
+        return table
+
+
+def marginal_means(
+    coefficients: Coefficients, by: Any, at: Any, which: str, alpha: float
+) -> pd.DataFrame:
+    record = coefficients.record
+    cells = _cells(record, _listed("by", by), at, "marginal_means()")
+    table = cells.estimated(coefficients, alpha)
+    if record.predictor.ensemble:
+        warn(
+            "These means average the trees over the training rows. Their standard errors take the "
+            "trees as known, so they are too small.",
+            ApproximationWarning,
+        )
+    elif record.searched and LEAF in cells.index.names:
+        warn(
+            "These leaves were chosen on the rows that estimate them, so the intervals are too "
+            "narrow. Fit mixedtrees.retco(..., honest=True) for valid ones.",
+            ApproximationWarning,
+        )
+    table = table[["estimate", "se", "df", "ci_lower", "ci_upper"]]
+    if which == "mean":
+        table = coefficients.on_response_scale(table)
+    index = cells.index if cells.index.nlevels > 1 else cells.index.get_level_values(0)
+    return table.rename(columns={"estimate": "mean"}).set_axis(index)
+
+
+def contrasts(
+    coefficients: Coefficients, by: Any, within: Any, at: Any, method: str, alpha: float
+) -> pd.DataFrame:
+    record = coefficients.record
+    compared, held = _listed("by", by), [] if within is None else _listed("within", within)
+    cells = _cells(record, [*compared, *held], at, "contrasts()")
+    size = math.prod(cells.index.levshape[: len(compared)])
+    if size < 2:
+        raise OptionError(
+            f"There is nothing to compare, since by={by!r} has a single value. A number is held "
+            "at its mean unless at= lists values for it, and a tree may have one leaf."
+        )
+    n_pairs, n_families = math.comb(size, 2), len(cells.index) // size
+    if n_pairs * n_families > _MOST_PAIRS:
+        raise LimitError(
+            f"That is {n_pairs * n_families:,} pairs; the limit is {_MOST_PAIRS:,}. Choose some "
+            "levels with at=, or move a variable from by= to within=."
+        )
+    if record.predictor.ensemble:
+        warn("These tests take the ensemble's trees as known.", ApproximationWarning)
+    elif LEAF in cells.index.names:
+        coefficients.warn_if_searched()
+    starts = size * np.arange(n_families)[:, None]
+    first, second = ((starts + own).ravel() for own in np.triu_indices(size, 1))
+    pairs = cells.differences(first, second)
+    table = pairs.estimated(coefficients, alpha)
+    for _, own in table.groupby(np.repeat(np.arange(n_families), n_pairs)):
+        t, degrees = own["t"].to_numpy(), own["df"].to_numpy()
+        reach = critical_values(degrees, method, alpha) * own["se"]
+        table.loc[own.index, "pvalue"] = adjusted_pvalues(t, degrees, method, alpha)
+        table.loc[own.index, "ci_lower"] = own["estimate"] - reach
+        table.loc[own.index, "ci_upper"] = own["estimate"] + reach
+    names = [" ".join(map(_level_text, compared, cell)) for cell in cells.index]
+    labels = [f"{names[a]} - {names[b]}" for a, b in zip(first, second, strict=True)]
+    index = pd.Index(labels, name="contrast")
+    outer = [pairs.index.get_level_values(len(compared) + i) for i in range(len(held))]
+    return table.set_axis(pd.MultiIndex.from_arrays([*outer, index]) if held else index)
+
+
+def _level_text(name: Hashable, value: Any) -> str:
+    return value if isinstance(value, str) else f"{name}={as_text(value)}"
+
+
+def _listed(option: str, names: Any) -> list[Hashable]:
+    listed = list(names) if isinstance(names, list | tuple) else [names]
+    if not listed or not all(isinstance(name, Hashable) for name in listed):
+        raise OptionError(f"{option} must be a variable's name or a list of names; got {names!r}.")
+    return listed
+
+
+def _cells(record: Record, by: list[Hashable], at: Any, purpose: str) -> Cells:
+    encoder, predictor = record.encoder, record.predictor
+    grid = _grid(record, by, at, purpose)
+    shape = [len(grid[name]) for name in by]
+    if math.prod(shape) * len(predictor.coefficients) > _MOST_VALUES:
+        raise LimitError(f"The table would have {math.prod(shape):,} rows. Use fewer variables.")
+    codes = dict(zip(by, np.unravel_index(np.arange(math.prod(shape)), shape, "F"), strict=True))
+    index = pd.MultiIndex([grid[name] for name in by], list(codes.values()), names=by)
+
+    linear = _averaged(encoder.linear, grid, codes)
+    known, means = np.zeros(len(index)), reference_of(encoder, purpose).means[len(encoder.linear) :]
+    for offset, (mean,) in zip(offset_columns(encoder.offsets), means, strict=True):
+        # As in emmeans, it is the offset itself that is averaged, and not its variable.
+        is_set = any(name in by or name in (at or {}) for name in offset.sources)
+        known += _averaged([offset], grid, codes)[:, 0] if is_set else mean
+    rows = record.basis.apply(linear)
+    if predictor.ensemble:
+        counted = zip(
+            predictor.ensemble.values, counts_of(predictor.ensemble, purpose), strict=True
+        )
+        known += sum(values @ counts / counts.sum() for values, counts in counted)
+        rows = predictor.columns_in(np.zeros(len(rows), dtype=np.int64), rows).matrix()
+    elif predictor.tree:
+        leaves = grid[LEAF].to_numpy(dtype=np.int64)
+        choices = [leaves[codes[LEAF]]] if LEAF in by else [np.full(len(rows), k) for k in leaves]
+        total: Any = sum(predictor.columns_in(leaf, rows).matrix() for leaf in choices)
+        rows = total / len(choices)
+
+    aliases = encoder.aliases
+    dropped = _averaged([alias.column for alias in aliases], grid, codes)
+    multiples = np.reshape([a.multiples for a in aliases], (len(aliases), linear.shape[1])).T
+    constants = np.array([alias.constant for alias in aliases])
+    size = abs(dropped) + abs(constants) + abs(linear) @ abs(multiples)
+    slack = np.array([alias.slack for alias in aliases]) + _ROUNDING * size
+    return Cells(index, rows, known, dropped - constants - linear @ multiples, slack)
+
+
+def _grid(record: Record, by: list[Hashable], at: Any, purpose: str) -> dict[Hashable, pd.Index]:
+    """The values of every variable of the reference grid."""
+    settings, predictor = reference_of(record.encoder, purpose).settings, record.predictor
+    if not isinstance(at, Mapping | None):
+        raise OptionError(f"at must be a dict of values, such as {{'age': [30, 60]}}; got {at!r}.")
+    at = at or {}
+    values: dict[Hashable, Sequence[Any]] = {name: own.values for name, own in settings.items()}
+    if predictor.tree and not predictor.ensemble:
+        if LEAF in values:
+            raise OptionError(
+                f"{purpose} cannot tell the column 'leaf' from the tree's; rename it."
+            )
+        values[LEAF] = range(predictor.n_leaves)
+        for leaf in _given(LEAF, at.get(LEAF, 0)):
+            if not isinstance(leaf, int | np.integer) or leaf not in values[LEAF]:
+                raise OptionError(f"The leaves are 0 to {predictor.n_leaves - 1}; at has {leaf!r}.")
+    if len(set(by)) < len(by):
+        raise OptionError(f"A variable is named twice among {by}.")
+    _check_names(record, [*by, *at], list(values))
+    values |= {name: _given(name, own) for name, own in at.items()}
+    grid = {}
+    for name, own in values.items():
+        if not own:
+            raise OptionError(f"{name!r} has no typical value. Give one in at={{{name!r}: ...}}.")
+        grid[name] = label_index(own)
+        if name in settings and settings[name].ordered:
+            levels = label_index(settings[name].values)
+            if unknown := [value for value in own if value not in levels]:
+                raise OptionError(f"at has {unknown[0]!r}, which is not a level of {name!r}.")
+            grid[name] = pd.CategoricalIndex(grid[name], levels, ordered=True)
+    return grid
+
+
+def _given(name: Hashable, given: Any) -> list[Any]:
+    values = list(given) if pd.api.types.is_list_like(given) else [given]
+    if not values or not all(pd.api.types.is_scalar(v) and pd.notna(v) for v in values):
+        raise OptionError(f"at needs one or more values for {name!r}, none missing; got {given!r}.")
+    return list(dict.fromkeys(values))
+
+
+def _check_names(record: Record, names: list[Hashable], known: list[Hashable]) -> None:
+    features, predictor = record.encoder.features, record.predictor
+    offered = {c for info in features for c in info.variable.expression.columns}
+    used = {v for tree in predictor.trees for v in np.unique(tree.nodes["variable"]) if v >= 0}
+    split_on = {c for v in used for c in features[v].variable.expression.columns}
+    leaves = "" if predictor.ensemble else ', or by="leaf"'
+    for name in names:
+        # Moving a variable that the tree splits on would move rows between the leaves.
+        if (name in split_on and LEAF not in names) or (name in offered and name not in known):
+            raise OptionError(
+                f"{name!r} is a variable of tree(), so its levels have no means of their own. "
+                f"Use partial_dependence({name!r}){leaves}."
+            )
+        if name == LEAF and name not in known:
+            raise OptionError(f"Only a single tree has means by leaf; this is a {record.title}.")
+        if name not in known:
+            raise OptionError(
+                f"{name!r} is not a variable of the linear terms. The choices are "
+                f"{known}.{suggest(name, known)}"
+            )
+
+
+def _averaged(
+    columns: Sequence[Column], grid: Mapping[Hashable, pd.Index], codes: Mapping[Hashable, Ints]
+) -> Floats:
+    """Each column's mean over the grid in each cell, whose `codes` fix some of the variables.
+
+    The whole grid grows as the product of all factors' sizes, but a column needs only its own.
+    """
+    out = np.ones((len(next(iter(codes.values()))), len(columns)))
+    by_sources: dict[tuple[Hashable, ...], list[int]] = {}
+    for place, column in enumerate(columns):
+        if column.sources:
+            by_sources.setdefault(column.sources, []).append(place)
+    for sources, places in by_sources.items():
+        shape = [len(grid[name]) for name in sources]
+        if math.prod(shape) * len(places) > _MOST_VALUES:
+            raise LimitError(f"The grid of {list(sources)} is too large. Choose values with at=.")
+        points = pd.MultiIndex.from_product([grid[name] for name in sources], names=sources)
+        own = tuple(columns[place] for place in places)
+        try:
+            values = encode_matrix(own, Rows(Table(points.to_frame(index=False))))
+        except DataError as error:
+            raise DataError(f"In the reference grid, {error}") from None
+        others = tuple(axis for axis, name in enumerate(sources) if name not in codes)
+        means = values.reshape(*shape, -1).mean(axis=others)
+        out[:, places] = means[tuple(codes[name] for name in sources if name in codes)]
+    return out
