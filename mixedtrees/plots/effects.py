@@ -1,7 +1,7 @@
 """Plots of how much each variable matters, and of how the prediction moves with it."""
 
 from collections.abc import Collection, Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 _MOST_BARS = 30
 
 _MOST_LABELS = 30
+# Okabe and Ito's colours, each with a marker of its own for print. More levels make a heat map.
+_COLOURS = canvas.MAIN, canvas.ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black", "grey"
+_MARKERS = "os^Dv<>P"
 
 
 def draw_importances(
@@ -45,7 +48,10 @@ def draw_dependence(means: pd.Series, labelled: Collection[Hashable], ax: "Axes 
     """`labelled` names the columns whose values are labels, even if they look like numbers."""
     title = f"Mean predicted {means.name}"
     if isinstance(means.index, pd.MultiIndex):
-        return _heat_map(means, labelled, title, ax)
+        second = means.index.unique(1)
+        is_label = not _has_scale(second, labelled) or set(second) == {0, 1}
+        draw = _lines if is_label and len(second) <= len(_COLOURS) else _heat_map
+        return draw(means, labelled, title, ax)
     if _has_scale(means.index, labelled):
         ax, means = canvas.axes_or_new(ax), means.sort_index()
         ax.plot(_positions(ax.xaxis, means.index), means.to_numpy(), "o-", color=canvas.MAIN, ms=3)
@@ -60,24 +66,65 @@ def draw_dependence(means: pd.Series, labelled: Collection[Hashable], ax: "Axes 
     return ax
 
 
+def _lines(
+    means: pd.Series, labelled: Collection[Hashable], title: str, ax: "Axes | None"
+) -> "Axes":
+    """A line for each level of the second variable."""
+    (first, second), cells = _cells(means, labelled)
+    names = [shortened(level) for level in second]
+    heading = shortened(second.name)
+    below = 0 if _has_scale(first, labelled) else max(len(shortened(value)) for value in first)
+    ax = canvas.axes_or_new(ax, 6.2 + 0.075 * max(map(len, [*names, heading])), 4.2 + 0.04 * below)
+    x = place_on(ax.xaxis, first, labelled)
+    # Between labels there are no values, so the line only guides the eye.
+    style: dict[str, Any] = {"ms": 3} if _has_scale(first, labelled) else {"ms": 5, "ls": ":"}
+    lines = [
+        ax.plot(x, values, color=colour, marker=marker, **style)[0]
+        for values, colour, marker in zip(cells.T, _COLOURS, _MARKERS, strict=False)
+    ]
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
+    legend = ax.legend(lines, ["-"] * len(lines), frameon=False, fontsize=9, **beside)
+    legend.set_title(heading)
+    # Set afterwards, because some versions of matplotlib drop a label that starts with "_".
+    for text, name in zip([legend.get_title(), *legend.texts], [heading, *names], strict=True):
+        text.set(text=name, fontsize=9, **LITERAL)
+    name_axis(ax.yaxis, title)
+    return ax
+
+
+def _cells(means: pd.Series, labelled: Collection[Hashable]) -> tuple[list[pd.Index], np.ndarray]:
+    """Both variables' values, and a matrix with a row for each of the first's."""
+    grids = [means.index.unique(level) for level in range(2)]
+    grids = [grid.sort_values() if _has_scale(grid, labelled) else grid for grid in grids]
+    cells = means[~means.index.duplicated()].reindex(pd.MultiIndex.from_product(grids))
+    return grids, cells.to_numpy().reshape(len(grids[0]), -1)
+
+
+def place_on(axis: "Axis", grid: pd.Index, labelled: Collection[Hashable] = ()) -> np.ndarray:
+    """Name the axis, and return the places on it of numbers, dates or labels."""
+    return _positions(axis, grid) if _has_scale(grid, labelled) else _label_positions(axis, grid)
+
+
+def _label_positions(axis: "Axis", grid: pd.Index) -> np.ndarray:
+    crowded = axis is axis.axes.xaxis and len(grid) * max(len(shortened(v)) for v in grid) > 45
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    label_ticks(axis, grid.tolist(), _MOST_LABELS, fontsize=9, **slant)
+    name_axis(axis, str(grid.name))
+    return np.arange(len(grid))
+
+
 def _heat_map(
     means: pd.Series, labelled: Collection[Hashable], title: str, ax: "Axes | None"
 ) -> "Axes":
     ax = canvas.axes_or_new(ax, 7.0, 4.8)
-    grids = [means.index.unique(level) for level in means.index.names]
-    grids = [grid.sort_values() if _has_scale(grid, labelled) else grid for grid in grids]
-    cells = means[~means.index.duplicated()].reindex(pd.MultiIndex.from_product(grids)).to_numpy()
+    grids, cells = _cells(means, labelled)
     edges = []
     for axis, grid in zip((ax.xaxis, ax.yaxis), grids, strict=True):
         if _has_scale(grid, labelled) and len(grid) > 1:
             edges.append(_edges(_positions(axis, grid)))
-            continue
-        edges.append(np.arange(len(grid) + 1) - 0.5)
-        crowded = axis is ax.xaxis and len(grid) * max(len(shortened(v)) for v in grid) > 45
-        slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        label_ticks(axis, grid.tolist(), _MOST_LABELS, fontsize=9, **slant)
-        name_axis(axis, str(grid.name))
-    mesh = ax.pcolormesh(*edges, cells.reshape(len(grids[0]), -1).T, rasterized=True)
+        else:
+            edges.append(np.append(_label_positions(axis, grid), len(grid)) - 0.5)
+    mesh = ax.pcolormesh(*edges, cells.T, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax).set_label(shortened(title, 50), **LITERAL)
     return ax
 

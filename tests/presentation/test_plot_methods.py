@@ -124,9 +124,9 @@ def test_partial_dependence_on_a_number_labels_and_a_pair():
     curve = result.plot_partial_dependence("x", grid=[9, 1, 5]).lines[0]
     np.testing.assert_allclose(curve.get_ydata(), result.partial_dependence("x", grid=[1, 5, 9]))
     assert row_labels(result.plot_partial_dependence("grade")) == ["low", "mid", "high", "top"]
-    mesh = result.plot_partial_dependence(["day", "grade"], grid=3).collections[0]
-    means = result.partial_dependence(["day", "grade"], grid=3)
-    np.testing.assert_allclose(mesh.get_array(), means.to_numpy().reshape(3, 4).T)
+    mesh = result.plot_partial_dependence(["grade", "day"], grid=3).collections[0]
+    means = result.partial_dependence(["grade", "day"], grid=3)
+    np.testing.assert_allclose(mesh.get_array(), means.to_numpy().reshape(4, 3).T)
 
 
 def test_numbers_used_as_labels_are_not_joined_by_a_line():
