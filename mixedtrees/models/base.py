@@ -71,6 +71,8 @@ class Model(ABC, Generic[R]):
     _results: type[R]
     # What an option may be in this model besides its usual values.
     _also_valid: ClassVar[Mapping[str, str | None]] = {}
+    # A tree's coefficients are known only to a result, which leaves their names here.
+    _fitted_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -122,6 +124,16 @@ class Model(ABC, Generic[R]):
     def formula(self) -> str:
         """The formula as it was written."""
         return self._encoder.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name, as in statsmodels."""
+        return self._encoder.response_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The coefficients' names, as in statsmodels; read it as ``result.model.exog_names``."""
+        return list(self._fitted_names or self._encoder.linear_names)
 
     @strict_keywords
     def fit(self, reml: bool | None = None, *, n_quad: int = 1) -> R:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -14,6 +14,7 @@ from scipy import special
 from mixedtrees._options import (
     check_choice,
     check_count,
+    check_flag,
     check_fraction,
     check_seed,
     strict_keywords,
@@ -27,12 +28,15 @@ from mixedtrees.formula.data import Table
 from mixedtrees.plots.canvas import require_matplotlib
 from mixedtrees.plots.diagnostics import draw_calibration, draw_caterpillar, draw_qq, draw_residuals
 from mixedtrees.plots.effects import draw_dependence, draw_importances
+from mixedtrees.plots.spatial import draw_surface, draw_variogram
 from mixedtrees.report import Summary
-from mixedtrees.results import importance, inference, prediction
+from mixedtrees.results import importance, inference, marginal, prediction, spatial
 from mixedtrees.results.generalized import quantile_residuals
 from mixedtrees.results.importance import label_columns
 from mixedtrees.results.inference import Coefficients
+from mixedtrees.results.multiplicity import check_method
 from mixedtrees.results.prediction import Prediction, Request, select_terms, shared_terms
+from mixedtrees.results.shap import shap_table
 from mixedtrees.results.summary import is_singular, response_label, summarise
 from mixedtrees.results.training import Training
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation, kfold_error
@@ -66,7 +70,10 @@ class Results:
     @property
     def model(self) -> Any:
         """The model that was fitted."""
-        return self._training("model").model
+        model: Any = self._training("model").model
+        # statsmodels' tables ask the model, not the result, for the coefficients' names.
+        model._fitted_names = tuple(self._coefficients.names)
+        return model
 
     @strict_keywords
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -107,6 +114,17 @@ class Results:
     @cached_property
     def _coefficients(self) -> Coefficients:
         return Coefficients(self._record, self._statistics)
+
+    @cached_property
+    def _counted(self) -> Record:
+        """The record with the rows in an ensemble's leaves, which a fit is spared counting."""
+        if isinstance(self._statistics, Training):
+            return self._record.counted(self._statistics.design.features)
+        return self._record
+
+    @cached_property
+    def _processes(self) -> dict[str, spatial.Process]:
+        return spatial.processes_of(self._record)
 
     def _labelled(self, values: Any) -> pd.Series:
         return pd.Series(values, index=self._coefficients.names.copy())
@@ -211,6 +229,22 @@ class Results:
         return self._labelled(np.sqrt(np.diag(self._coefficients.covariance)))
 
     @property
+    def params(self) -> pd.Series:
+        """`fe_params`, under the name that statsmodels' tools read. It holds no variances."""
+        return self.fe_params
+
+    @property
+    def bse(self) -> pd.Series:
+        """`bse_fe`, under the name that statsmodels' tools read."""
+        return self.bse_fe
+
+    @property
+    def df_resid(self) -> float:
+        """The estimation rows less the coefficients; NaN for an ensemble. Tests use `df_fe`."""
+        record, predictor = self._record, self._record.predictor
+        return math.nan if predictor.ensemble else record.n_estimation - len(predictor.coefficients)
+
+    @property
     def tvalues(self) -> pd.Series:
         """`fe_params` over `bse_fe`, shape (p,)."""
         return self.fe_params / self.bse_fe
@@ -279,6 +313,146 @@ class Results:
         """
         return self._coefficients.t_test(r_matrix)
 
+    @strict_keywords
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses on `fe_params` all at once, as lmerTest's ``contest`` does.
+
+        Parameters
+        ----------
+        r_matrix : str, array of shape (r, p), tuple or DataFrame
+            The r hypotheses, as text such as ``"a = 0, b = 1"``, as a matrix R for Rβ = 0, or as a
+            pair (R, q) for Rβ = q, where q has shape (r,).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``fvalue``, ``df_num``, Satterthwaite's ``df_denom`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> curve = mt.lmer("Reaction ~ poly(Days, 2) + (1 | Subject)", sleep).fit()
+        >>> curve.f_test([[0, 1, 0], [0, 0, 1]]).df_num
+        2
+        """
+        return self._coefficients.wald_test(r_matrix, use_f=True)
+
+    @strict_keywords
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses on `fe_params` all at once, by F or by chi-square.
+
+        Parameters
+        ----------
+        r_matrix : str, array of shape (r, p), tuple or DataFrame
+            The r hypotheses, as text such as ``"a = 0, b = 1"``, as a matrix R for Rβ = 0, or as a
+            pair (R, q) for Rβ = q, where q has shape (r,).
+        use_f : bool, optional
+            Whether to give `f_test`, or the chi-square test that takes the variances as known. By
+            default a normal response gets the first, and the other families the second.
+        scalar : bool
+            Whether the statistic is a number or, as in older statsmodels, of shape (1, 1).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With ``statistic`` and ``pvalue``.
+
+        Examples
+        --------
+        >>> line = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep).fit()
+        >>> pvalue = line.wald_test("Intercept = 250, Days = 10", use_f=False).pvalue
+        """
+        use_f = not self._record.family if use_f is None else check_flag("use_f", use_f)
+        test = self._coefficients.wald_test(r_matrix, use_f)
+        if not check_flag("scalar", scalar):
+            test.statistic = np.atleast_2d(test.statistic)
+        return test
+
+    @strict_keywords
+    def marginal_means(
+        self,
+        by: Hashable | list[Hashable],
+        *,
+        at: Mapping[Hashable, Any] | None = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """emmeans' table: the mean at each level, averaged over the reference grid.
+
+        In the grid a number is at its training mean, unless it has only two values. The levels of
+        the other factors, and a tree's leaves, have equal weights. Random effects are zero.
+
+        Parameters
+        ----------
+        by : str or list of str
+            One or more columns of the data that the linear terms use, or ``"leaf"``.
+        at : dict, optional
+            Values to use for some variables, such as ``{"age": [30, 60]}``, in place of a number's
+            mean or of all a factor's levels.
+        which : {"mean", "linear"}
+            For a binomial or count response, whether the averages go through the inverse link.
+        alpha : float
+            One minus the confidence level, so that 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame, shape (cells, 5)
+            ``mean``, ``se``, ``df``, ``ci_lower`` and ``ci_upper``, with the first variable
+            changing fastest. A mean that depends on an empty cell is NaN.
+
+        Examples
+        --------
+        >>> line = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep).fit()
+        >>> line.marginal_means("Days", at={"Days": [0, 9]})["mean"].round().tolist()
+        [251.0, 346.0]
+        """
+        check_choice("which", which, ("mean", "linear"))
+        coefficients = Coefficients(self._counted, self._statistics)
+        return marginal.marginal_means(coefficients, by, at, which, check_fraction("alpha", alpha))
+
+    @strict_keywords
+    def contrasts(
+        self,
+        by: Hashable | list[Hashable],
+        method: str = "tukey",
+        *,
+        within: Hashable | list[Hashable] | None = None,
+        at: Mapping[Hashable, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The differences between all pairs of `marginal_means`, on the scale of the link.
+
+        Parameters
+        ----------
+        by : str or list of str
+            One or more columns of the data that the linear terms use, or ``"leaf"``.
+        method : str
+            The correction for multiple testing: ``"tukey"``, ``"none"``, or any known to
+            ``statsmodels.stats.multitest.multipletests``, such as ``"holm"``.
+        within : str or list of str, optional
+            Variables at each of whose levels the pairs are compared, and corrected, separately.
+        at : dict, optional
+            Values to use for some variables, such as ``{"age": [30, 60]}``, in place of a number's
+            mean or of all a factor's levels.
+        alpha : float
+            One minus the level at which the intervals hold together. Under a method other than
+            ``"tukey"``, ``"sidak"`` and ``"none"`` they are Bonferroni's.
+
+        Returns
+        -------
+        DataFrame, shape (pairs, 7)
+            ``estimate``, ``se``, ``df``, ``t``, and the corrected ``pvalue``, ``ci_lower`` and
+            ``ci_upper``, in emmeans' order. A difference that cannot be estimated is NaN.
+
+        Examples
+        --------
+        >>> days = mt.lmer("Reaction ~ C(Days) + (1 | Subject)", sleep).fit()
+        >>> days.contrasts("Days", at={"Days": [0, 4, 9]}).index.tolist()
+        ['Days=0 - Days=4', 'Days=0 - Days=9', 'Days=4 - Days=9']
+        """
+        coefficients = Coefficients(self._counted, self._statistics)
+        options = check_method(method), check_fraction("alpha", alpha)
+        return marginal.contrasts(coefficients, by, within, at, *options)
+
     @property
     def variance_components(self) -> pd.DataFrame:
         """A row for each variance, the residual last: ``group``, ``term``, ``variance``, ``sd``.
@@ -294,14 +468,35 @@ class Results:
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping factor, its BLUPs by group label; shape (groups, k)."""
+        """For each grouping factor, its BLUPs by group label; shape (groups, k).
+
+        After them comes each ``gp`` or ``ar1`` term at its distinct training sites, indexed by
+        block and coordinates; shape (sites, 1).
+        """
+        return self._group_blups | {name: own.means.copy() for name, own in self._processes.items()}
+
+    @property
+    def _group_blups(self) -> dict[str, pd.DataFrame]:
         return inference.group_tables(self._record, self._record.predictor.posterior.blups)
 
     @property
     def random_effects_se(self) -> dict[str, pd.DataFrame]:
         """The conditional SDs of `random_effects` at known coefficients, as lme4's ``condsd``."""
+        return self._group_sds | {name: own.sds.copy() for name, own in self._processes.items()}
+
+    @property
+    def _group_sds(self) -> dict[str, pd.DataFrame]:
         variances = self._record.predictor.posterior.blup_variances
         return inference.group_tables(self._record, lambda i: np.sqrt(self.scale * variances(i)))
+
+    @property
+    def group_coefficients(self) -> dict[str, pd.DataFrame]:
+        """For each grouping factor, `fe_params` plus each group's BLUPs, as lme4's ``coef``.
+
+        A random intercept or slope is added to that of every leaf. An effect with no fixed
+        coefficient has a column of its own.
+        """
+        return inference.group_coefficients(self._coefficients)
 
     @strict_keywords
     def profile_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -432,17 +627,17 @@ class Results:
         >>> new = result.predict({"Days": [0, 9]}, random="new")
         """
         request = self._request(random, new_groups, which)
-        names, unseen = request.names, "raise" if new_groups == "raise" else "zero"
         if data is None:
             design = self._used_rows("predict()")
         else:
-            frame = as_frame(data)
-            _check_group_columns(self._record.encoder, frame, names)
-            design = prediction.encode_for(
-                self._record, frame, request, new_groups="zero" if request.all_new else unseen
-            )
+            design = self._encoded(as_frame(data), request, new_groups)
         values = prediction.predict(self._record, design, request)
         return pd.Series(prediction.on_all_rows(design, values), index=design.index)
+
+    def _encoded(self, frame: pd.DataFrame, request: Request, new_groups: str) -> Design:
+        _check_group_columns(self._record.encoder, frame, request.names)
+        unseen = "raise" if new_groups == "raise" and not request.all_new else "zero"
+        return prediction.encode_for(self._record, frame, request, new_groups=unseen)
 
     @strict_keywords
     def get_prediction(
@@ -659,6 +854,44 @@ class Results:
         request = self._request(check_choice("random", random, ("none", "new")), "mean")
         return importance.partial_dependence(self._record, as_frame(data), columns, grid, request)
 
+    @strict_keywords
+    def shap_values(
+        self, data: Any = None, *, random: str | Sequence[str] = "all", new_groups: str = "mean"
+    ) -> pd.DataFrame:
+        """Share out each row's ``predict(which="linear")`` by exact, path-dependent TreeSHAP.
+
+        At a split on an absent variable, the branches are weighted by their training rows. In a
+        linear term or an offset, an absent variable's factor is at its training mean.
+
+        Parameters
+        ----------
+        data : frame of n rows, optional
+            The rows to explain. By default they are the rows used in the fit.
+        random : "all", "new", "none" or list of str
+            The random terms to include, as in `predict`; the others' columns are zero.
+        new_groups : {"mean", "zero", "raise"}
+            What a row of an unseen or missing group gets; see `predict`.
+
+        Returns
+        -------
+        DataFrame, shape (n, variables + random terms + 1)
+            A column for each variable, one with each random term's BLUP, and ``base``. Rows that
+            get the values for new groups have a base of their own.
+
+        Examples
+        --------
+        >>> result.shap_values(sleep).columns.tolist()
+        ['Days', 'Subject', 'base']
+        """
+        request = self._request(random, new_groups, "linear")
+        if data is None:
+            training = self._training("shap_values() without data", "Pass data.")
+            frame = training.frame.iloc[training.design.rows]
+            design = self._used_rows("shap_values()")
+        else:
+            design = self._encoded(frame := as_frame(data), request, new_groups)
+        return shap_table(self._counted, frame, design, request)
+
     # Plots, which need the extra "plot"
 
     @strict_keywords
@@ -697,7 +930,7 @@ class Results:
         """
         z = -special.ndtri(check_fraction("alpha", alpha) / 2)
         factor, blups = self._blups(factor, effect)
-        errors = self.random_effects_se[factor][blups.name]
+        errors = self._group_sds[factor][blups.name]
         note = (
             f"Approximate {100 * (1 - alpha):g}% intervals, given the fixed part and variances."
             if errors.any()
@@ -821,6 +1054,8 @@ class Results:
     ) -> "Axes":
         """Draw `partial_dependence`: a curve for a number, dots for labels, a heat map for a pair.
 
+        If the second of a pair is categorical, with at most eight levels, each level has a line.
+
         Parameters
         ----------
         variable : str or list of str
@@ -894,11 +1129,95 @@ class Results:
         bins = check_count("n_bins", n_bins)
         return draw_calibration(predicted, design.response, design.weights, bins, name, note, ax)
 
+    @strict_keywords
+    def plot_surface(
+        self,
+        term: str | None = None,
+        *,
+        block: Any = None,
+        which: str | None = None,
+        grid: int = 60,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw a ``gp`` or ``ar1`` term and its SD: maps for two coordinates, a curve for one.
+
+        Parameters
+        ----------
+        term : str, optional
+            The process to draw, such as ``"gp"`` or ``"ar1"``. By default it is the first.
+        block : label, optional
+            For a term with a bar, the group to draw. By default it is that with the most sites.
+        which : {"both", "mean", "sd"}, optional
+            The maps to draw. By default a new figure has both, and `ax` gets the mean.
+        grid : int
+            The number of cells along each side of a map.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw one map, or the curve, on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Of two maps, the first.
+
+        Examples
+        --------
+        >>> serial = mt.lmer("Reaction ~ Days + ar1(Days | Subject)", sleep).fit()
+        >>> ax = serial.plot_surface(block=308)
+        """
+        require_matplotlib()
+        process = spatial.choose_process(self._processes, term, "plot_surface()")
+        valid = ("both", "mean", "sd") if ax is None else ("mean", "sd")
+        which = valid[0] if which is None else check_choice("which", which, valid)
+        return draw_surface(process.surface(block, check_count("grid", grid, 2)), which, ax)
+
+    @strict_keywords
+    def plot_variogram(
+        self,
+        term: str | None = None,
+        *,
+        n_bins: int = 15,
+        max_distance: float | None = None,
+        random_state: Any = 0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the fitted variogram of a ``gp`` or ``ar1`` term over that of the residuals.
+
+        Parameters
+        ----------
+        term : str, optional
+            The process to draw, such as ``"gp"`` or ``"ar1"``. By default it is the first.
+        n_bins : int
+            The number of equally wide bins of distance.
+        max_distance : float, optional
+            Where the plot ends. By default it is about five ranges or half the greatest distance,
+            whichever is less.
+        random_state : int, numpy.random.Generator or None
+            The seed for sampling pairs of rows, when there are more than 250,000.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> serial = mt.lmer("Reaction ~ Days + ar1(Days | Subject)", sleep).fit()
+        >>> ax = serial.plot_variogram(max_distance=9)
+        """
+        require_matplotlib()
+        process = spatial.choose_process(self._processes, term, "plot_variogram()")
+        rng = np.random.default_rng(check_seed(random_state))
+        return draw_variogram(
+            process.variogram(check_count("n_bins", n_bins), max_distance, rng), ax
+        )
+
     def _blups(self, factor: str | None, effect: str | None) -> tuple[str, pd.Series]:
-        tables = self.random_effects
+        tables = self._group_blups
         if not tables:
             raise UnavailableError(
                 "This model has no term such as (1 | group), so it has no BLUPs to plot."
+                + " For a process, use plot_surface()." * bool(self._processes)
             )
         factor = next(iter(tables)) if factor is None else check_choice("factor", factor, tables)
         effects = tables[factor].columns
@@ -1036,7 +1355,7 @@ class Results:
         """
         from mixedtrees.storage import write_model
 
-        write_model(path, self._record, self._statistics)
+        write_model(path, self._counted, self._statistics)
 
 
 def _row_folds(folds: Any, order: np.ndarray, seed: int | None) -> np.ndarray:
