@@ -205,18 +205,17 @@ def _add_rows(codes: Ints, matrix: Floats, out: Floats) -> None:
 def _add_by_group(
     codes: Ints, values: Floats, leaf: Ints, first_dense: int, dense: Floats, out: Floats
 ) -> None:
-    for a in range(values.shape[1]):
+    k, width, first = values.shape[1], dense.shape[1], np.uint64(first_dense)
+    for a in range(k):
         for i in range(len(leaf)):
-            out[codes[i], a, leaf[i]] += values[i, a]
-        if dense.shape[1] == 1:
-            for i in range(len(codes)):
-                out[codes[i], a, first_dense] += values[i, a] * dense[i, 0]
-        elif dense.shape[1] > 1:
-            for i in range(len(codes)):
-                source, target = dense[i], out[codes[i], a, first_dense:]
-                value = values[i, a]
-                for c in range(len(source)):
-                    target[c] += value * source[c]
+            out[np.uint64(codes[i]), a, np.uint64(leaf[i])] += values[i, a]
+        for i in range(len(codes) if width == 1 else 0):
+            out[np.uint64(codes[i]), a, first] += values[i, a] * dense[i, 0]
+    for i in range(len(codes) if width > 1 else 0):
+        for a in range(k):
+            group, value = np.uint64(codes[i]), values[i, a]
+            for c in range(width):
+                out[group, a, first + np.uint64(c)] += value * dense[i, c]
 
 
 @dataclass(frozen=True)

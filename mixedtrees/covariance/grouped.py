@@ -71,12 +71,12 @@ class GroupedEffect:
     def starts(self) -> list[Floats]:
         return [self.params_for_root(sd * np.eye(len(self.basis))) for sd in (0.3, 1.5)]
 
-    def restarts(self) -> list[Floats]:
+    def restarts(self, unit: float = 1.0) -> list[Floats]:
         """Large effects that are nearly all of one kind, for each kind that a peak may favour."""
         axes = list(np.eye(len(self.basis)))
         mixtures = [a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1)]
         roots = [np.outer(v, v) + 0.05 * np.eye(len(v)) for v in axes + mixtures[:_MOST_MIXTURES]]
-        return [self.params_for_root(sd * root) for sd in (0.7, 6.0) for root in roots]
+        return [self.params_for_root(unit * sd * root) for sd in (0.7, 6.0) for root in roots]
 
     def standardise(self, term: RandomTerm) -> RandomTerm:
         values = np.einsum("ia,ab->ib", term.values, self.basis, order="C")

@@ -119,7 +119,7 @@ class Projection:
         return Projection(self.covariance, columns, self.response, estimate)
 
     def scanned_basis(self, exact: bool) -> Floats:
-        """B such that the scanned part of W less BB' is P if `exact`, and else P under that part."""
+        """The B that makes the scanned part of W, less BB', what `running` describes."""
         factor = self.covariance.factor
         if factor.scans_exactly:
             return self.basis

@@ -203,8 +203,12 @@ class Likelihood:
         own = self.structure.only([part.term.name]).components
         if sum(each.term.values.shape[1] for each in own) == 1:
             return []
-        starts = [fit.params.copy() for _ in part.effect.restarts()]
-        for start, values in zip(starts, part.effect.restarts(), strict=True):
+        # Large means large beside the noise and any process, which may have taken its place.
+        processes = (p for p in self.structure.components if isinstance(p.effect, KernelEffect))
+        unit = math.hypot(1.0, *(p.effect.largest_sd(fit.params[p.span]) for p in processes))
+        restarts = part.effect.restarts(unit)
+        starts = [fit.params.copy() for _ in restarts]
+        for start, values in zip(starts, restarts, strict=True):
             start[part.span] = values
         return starts
 

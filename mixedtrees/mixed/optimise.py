@@ -40,7 +40,7 @@ def derivatives(
 ) -> tuple[Floats, Floats]:
     """The gradient and the Hessian by central differences; `value` is the objective at `point`.
 
-    The diagonal comes free with the gradient. If it is much as in a `nearby` Hessian, so is the
+    The diagonal comes free with the gradient. Where it is much as in a `nearby` Hessian, so is the
     rest, whose cost grows with the square of the dimension.
     """
     steps = DIFFERENCE_STEP * np.eye(len(point))
@@ -48,13 +48,16 @@ def derivatives(
     down = np.array([objective(point - step) for step in steps]) - value
     with np.errstate(invalid="ignore", divide="ignore"):
         gradient, bend = (up - down) / (2 * DIFFERENCE_STEP), up + down
+        hessian, same = np.diag(bend), np.zeros(len(point), dtype=bool)
         if nearby is not None:
-            ratios = np.sqrt(bend / DIFFERENCE_STEP**2 / nearby.diagonal())
-            if (np.abs(ratios - 1) < _MUCH_THE_SAME).all():
-                return gradient, nearby * ratios * ratios[:, None]
-        hessian = np.diag(bend)
+            ratios = np.sqrt(bend / nearby.diagonal()) / DIFFERENCE_STEP
+            same = np.abs(ratios - 1) < _MUCH_THE_SAME
+            scaled = nearby * ratios * ratios[:, None] * DIFFERENCE_STEP**2
+            hessian = np.where(same & same[:, None], scaled, hessian)
         for i in range(len(point)):
             for j in range(i):
+                if same[i] and same[j]:
+                    continue
                 step = steps[i] + steps[j]
                 both = (objective(point + step) - value) + (objective(point - step) - value)
                 hessian[i, j] = hessian[j, i] = (both - bend[i] - bend[j]) / 2

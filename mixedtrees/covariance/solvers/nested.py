@@ -158,12 +158,14 @@ class LayeredSolver(NestedSolver):
         def evaluate(params: Floats) -> tuple[float, Floats]:
             # Whitening keeps each effect's column within its group, and leaves plain noise.
             logdet, white = self._process.whiten(params, matrix)
-            products = []
+            products, start = [], 0
             for level in self.levels:
-                own = white[:, : level.k]
-                products.append(Columns.of(white).by_group(level.codes, level.n_groups, own))
-                white = white[:, level.k :]
-            return self._by_elimination(logdet, white.T @ white, products, params)
+                own = white[:, start : start + level.k]
+                totals = Columns.of(white).by_group(level.codes, level.n_groups, own)
+                products.append(np.ascontiguousarray(totals[:, :, start:]))
+                start += level.k
+            gram = (white.T @ white)[start:, start:]
+            return self._by_elimination(logdet, gram, products, params)
 
         return evaluate
 
