@@ -362,7 +362,10 @@ def _add_special(parsed: ParsedFormula, token: Token) -> None:
     elif parsed.tree is None:
         parsed.tree = _read_tree(token.span, inner)
     else:
-        raise token.span.error("A formula has one tree(); list all its variables there.")
+        raise token.span.error(
+            "A formula has one tree(); list all its variables there, and before it any terms for "
+            "the leaves, as in (trt + time) * tree(a + b)."
+        )
 
 
 def _add_tree_with_terms(parsed: ParsedFormula, piece: Sequence[Token]) -> None:

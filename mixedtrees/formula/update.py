@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mixedtrees.formula.dialect import NAME, QUOTED
 from mixedtrees.formula.parser import Term, TermSum, is_special, parse_formula, split_sides
-from mixedtrees.formula.scanner import Token, cover, scan, split, summands, tokenize
+from mixedtrees.formula.scanner import Atom, Token, cover, scan, split, summands, tokenize
 
 _WORD = re.compile(f"{QUOTED}|{NAME}", re.DOTALL)
 
@@ -44,30 +44,69 @@ def update_formula(old: str, new: str) -> str:
 
 
 class _RightSide:
-    """A right side under construction: linear terms, and the other pieces as written."""
+    """A right side under construction: linear terms, and the other pieces as written.
+
+    The terms that multiply ``tree()`` are kept apart from it, so that either can change alone.
+    """
 
     def __init__(self) -> None:
         self.linear = TermSum()
+        self.in_leaves: dict[frozenset[Atom], Term] = {}
         self.special: dict[tuple[str, ...], str] = {}
 
     def include(self, added: bool, piece: Sequence[Token]) -> None:
         if not is_special(piece):
+            known = len(self.linear.removed)
             self.linear.include(added, piece)
+            for term in self.linear.removed[known:]:
+                self.in_leaves.pop(frozenset(term), None)
+        elif len(piece) > 1:
+            self._include_product(added, piece)
         elif added:
             self.special.setdefault(_identity(piece), cover(piece).text)
         elif self.special.pop(_identity(piece), None) is None:
             present = ", ".join(self.special.values()) or "only linear terms"
             raise cover(piece).error(f"The formula has no such term to remove; it has {present}.")
 
+    def _include_product(self, added: bool, piece: Sequence[Token]) -> None:
+        """``terms * tree(...)``; or ``terms:tree(...)`` taken away, which makes them global."""
+        place = next(i for i, token in enumerate(piece) if token.function == "tree")
+        tree, words = piece[place], [token.text for token in piece]
+        colons = [i for i in (place - 1, place + 1) if i >= 0 and words[i : i + 1] == [":"]]
+        for i in () if added else colons:
+            words[i] = "*"
+        words[place] = "tree(x)"
+        terms = {
+            frozenset(term): term for term in parse_formula(f"y ~ {' '.join(words)}").in_leaves
+        }
+        if added:
+            self.in_leaves |= terms
+        elif terms.keys() - self.in_leaves.keys() or _identity([tree]) not in self.special:
+            raise cover(piece).error(
+                f"The formula has no such term to remove; it has {self.text()}."
+            )
+        else:
+            self.in_leaves = {key: term for key, term in self.in_leaves.items() if key not in terms}
+        if colons:
+            self.linear.add(terms.values())
+        else:
+            self.include(added, [tree])
+
     def linear_text(self) -> list[str]:
-        pieces = [_spell(term) for term in self.linear.terms]
+        terms = (term for term in self.linear.terms if frozenset(term) not in self.in_leaves)
+        pieces = list(map(_spell, terms))
         if self.linear.dot:
             pieces.insert(0, " - ".join([".", *map(_spell, self.linear.removed)]))
         return pieces
 
     def text(self) -> str:
-        trees = [text for key, text in self.special.items() if "tree" in key]
-        others = [text for key, text in self.special.items() if "tree" not in key]
+        trees = [text for key, text in self.special.items() if key[0] == "tree"]
+        others = [text for key, text in self.special.items() if key[0] != "tree"]
+        own = list(map(_spell, self.in_leaves.values()))
+        if own and trees:
+            trees[0] = f"({' + '.join(own)}) * {trees[0]}" if own[1:] else f"{own[0]} * {trees[0]}"
+        else:
+            trees += own
         start = [] if self.linear.intercept else ["0"]
         return " + ".join([*start, *trees, *self.linear_text(), *others]) or "1"
 
@@ -77,11 +116,14 @@ def _update_right(old: Sequence[Token], new: Sequence[Token]) -> str:
     for added, piece in summands(old):
         before.include(added, piece)
     for added, piece in summands(new):
+        if is_special(piece) and _has_dot(piece):
+            raise cover(piece).error("Name the terms that have a coefficient in each leaf.")
         if not _has_dot(piece):
             after.include(added, piece)
             continue
         if added:
             after.special.update(before.special)
+            after.in_leaves |= before.in_leaves
             after.linear.intercept &= before.linear.intercept
         linear = " + ".join(before.linear_text())
         if len(piece) > 1 or piece[0].kind != "dot":

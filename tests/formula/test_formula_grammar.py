@@ -163,7 +163,7 @@ def test_names_that_need_no_quotes(name):
         ("y ~ tree(x * z)", "finds interactions", "x * z"),
         ("y ~ tree(x, max_depth=2)", "go to the model", ","),
         ("y ~ tree(x) + tree(z)", "one tree", "tree(z)"),
-        ("y ~ f:tree(x)", "term of its own", "tree(x)"),
+        ("y ~ f:tree(x)", "multiplied with", ":"),
         ("y ~ tree(bs(x, df=4))", "matrix", "bs(x, df=4)"),
         ("y ~ tree(.) + .", "not both", "."),
         ("y ~ tree(y + x)", "predict itself", "y"),
