@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mixedtrees.errors import MissingExtraError, OptionError
 from mixedtrees.formula.labels import as_text
-from mixedtrees.report.document import printable, wrap
+from mixedtrees.report.document import printable, without_middle, wrap
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 # Blue and vermilion stay apart for colour-blind readers.
 MAIN, ACCENT, PALE = "#0b6aa8", "#d55e00", "#a9cbe3"
 MUTED, FAINT = "#6b6b6b", "#d9d9d9"
+# For several series: those two, and further colours of Okabe and Ito's palette.
+SERIES = (MAIN, ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 POINTS_PER_INCH = 72
 # Beyond this many marks, a vector file holds them as one image.
 MOST_VECTOR_MARKS = 2_000
@@ -76,7 +78,15 @@ def shortened(label: object, most: int = _TICK_CHARACTERS) -> str:
     text = printable(
         " / ".join(map(as_text, label)) if isinstance(label, tuple) else as_text(label)
     )
-    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+    return without_middle(text, most)
+
+
+def show_dates(axis: "Axis", most_ticks: int) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=2, maxticks=most_ticks + 1)
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def name_axis(axis: "Axis", text: str) -> None:

@@ -6,7 +6,7 @@ All strings are plain, unescaped text.
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 # Places to break, best first: between a rule's conditions, between listed labels, between words.
@@ -60,6 +60,25 @@ def printable(text: str) -> str:
         char if char.isprintable() else " " if char.isspace() else ascii(char)[1:-1]
         for char in text
     )
+
+
+def without_middle(text: str, most: int) -> str:
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[-((most - 1) // 2) :]}"
+
+
+def abbreviated(labels: Sequence[str], most: int = 16) -> list[str]:
+    """Labels of about `most` characters, or of as many more as it takes to tell them apart."""
+    labels = [printable(label) for label in labels]
+    if len(labels) > 1 and max(map(len, labels)) > most:
+        # The words that all of them start or end with say the least.
+        words = [re.split(r"([ _])", label) for label in labels]
+        for end in 0, -1:
+            while min(map(len, words)) > 1 and len({own[end] for own in words}) == 1:
+                words = [own[:-1] if end else own[1:] for own in words]
+        labels = ["".join(own) for own in words]
+    while len({without_middle(label, most) for label in labels}) < len(set(labels)):
+        most += 2
+    return [without_middle(label, most) for label in labels]
 
 
 def significant(value: float, digits: int = 4) -> str:

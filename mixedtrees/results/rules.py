@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedtrees.formula import FeatureInfo
 from mixedtrees.formula.labels import as_text
+from mixedtrees.report.document import abbreviated
 from mixedtrees.trees.tree import LEFT, RIGHT, Split, Tree
 
 
@@ -53,6 +54,29 @@ class _Region:
         if not self.missing:
             return text
         return f"{text} or missing" if alone else f"({text} or missing)"
+
+
+@dataclass(frozen=True)
+class _Abridged(FeatureInfo):
+    short_name: str = ""
+    short_levels: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.short_name
+
+    @property
+    def levels(self) -> tuple[str, ...]:
+        return self.short_levels
+
+
+def abridged(features: Sequence[FeatureInfo]) -> list[FeatureInfo]:
+    """The same variables with short names and labels."""
+    short: list[FeatureInfo] = []
+    for info, name in zip(features, abbreviated([info.name for info in features]), strict=True):
+        levels = tuple(abbreviated([_level_name(level) for level in info.levels]))
+        short.append(_Abridged(info.variable, info.has_missing, info.ordered, name, levels))
+    return short
 
 
 def cut_text(split: Split, info: FeatureInfo) -> str:

@@ -17,6 +17,7 @@ from mixedtrees.report.document import (
     p_value,
     significant,
     to_precision,
+    without_middle,
 )
 from mixedtrees.results.importance import gain_importances
 from mixedtrees.results.inference import (
@@ -38,7 +39,8 @@ _PRUNING = {
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
 LEVELS_SHOWN = 8
 _VARIABLES_SHOWN = 10
-_EFFECTS_SHOWN = 2
+# What the effects may take of a line of the outline, and one name of that.
+_EFFECT_CHARACTERS, _TERM_CHARACTERS = 40, 20
 # Longer rules get a table of their own, where they have the whole width.
 _LONGEST_RULE_BESIDE_FIGURES = 72
 
@@ -47,9 +49,9 @@ ESTIMATED_TRACES = "The criterion's traces are Monte Carlo estimates, since the 
 
 def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float]) -> Document:
     """`figures` has aic, bic, icc and the two R²."""
-    record, table = coefficients.record, coefficients.table(alpha)
+    record, table = coefficients.record, _table(coefficients, alpha)
     predictor, own = record.predictor, coefficients.n_in_leaves
-    second = coefficients.forecast.table(alpha) if record.forecast else None
+    second = _table(coefficients.forecast, alpha) if record.forecast else None
     if second is not None:
         second = pd.concat([coefficients.forecast.leaf_means(alpha), second[predictor.n_leaves :]])
     n_leaves = 0 if predictor.ensemble else predictor.n_leaves
@@ -63,12 +65,10 @@ def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float
     if predictor.ensemble:
         sections += _importances(record)
     if predictor.n_slopes:
-        effects = coefficients.leaf_effects(alpha).swaplevel()
-        effects = effects.loc[list(record.encoder.linear_names[: predictor.n_slopes])]
-        effects.index = pd.Index([f"{term} in leaf {leaf}" for term, leaf in effects.index])
-        sections += _with_ratios(record, "Effects in the leaves", effects, interval)
+        effects = table.iloc[n_leaves:own]
+        sections += _with_ratios(record, "Effects", effects, interval, " in the leaves")
         if n_leaves > 1 and not record.searched:
-            sections.append(_effect_tests(coefficients.effect_tests()))
+            sections.append(_effect_tests(coefficients.effect_tests(), bool(record.family)))
     if len(table) > own:
         title = "Linear terms" if predictor.tree else "Fixed effects"
         sections += _with_ratios(record, title, table.iloc[own:], interval)
@@ -81,6 +81,19 @@ def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float
     facts = (*_data_facts(record), *_model_facts(record), *_fit_facts(record, figures))
     notes = summary_notes(record, coefficients.statistics)
     return Document(record.title, facts, tuple(sections), notes)
+
+
+def _table(coefficients: Coefficients, alpha: float) -> pd.DataFrame:
+    """All the coefficients, with the leaves' effects named in words."""
+    table, predictor = coefficients.table(alpha), coefficients.record.predictor
+    terms, count = (
+        coefficients.record.encoder.linear_names[: predictor.n_slopes],
+        predictor.n_leaves,
+    )
+    names = table.index.tolist()
+    effects = [f"{term} in leaf {leaf}" for term in terms for leaf in range(count)]
+    names[count : count + len(effects)] = effects
+    return table.set_axis(names)
 
 
 def _data_facts(record: Record) -> Iterator[tuple[str, str]]:
@@ -149,16 +162,13 @@ def _outline(
     assert tree is not None
     splits = splits_of(tree, features)
     estimates = to_precision(table["estimate"], table["se"].median())
-    if second is not None:
+    if record.predictor.n_slopes:
+        estimates = _with_effects(record, estimates, effects)
+    elif second is not None:
         others = to_precision(second["estimate"].iloc[: len(table)], table["se"].median())
         label, width = forecast_label(record).lower(), max(map(len, others))
         pairs = zip(estimates, others, strict=True)
         estimates = [f"{one}  {label}: {other:>{width}}" for one, other in pairs]
-    for term in record.encoder.linear_names[: min(record.predictor.n_slopes, _EFFECTS_SHOWN)]:
-        own = effects.xs(term, level="term")
-        slopes = to_precision(own["estimate"], own["se"].median())
-        width, pairs = max(map(len, slopes)), zip(estimates, slopes, strict=True)
-        estimates = [f"{before}  {term}: {slope:>{width}}" for before, slope in pairs]
     branches = [Branch((), "all rows")]
     for node, way in tree.walk():
         if way:
@@ -169,7 +179,27 @@ def _outline(
     return Outline("Tree", tuple(branches))
 
 
-def _leaf_heading(record: Record) -> str:
+def _with_effects(record: Record, means: list[str], effects: pd.DataFrame) -> list[str]:
+    """Each leaf's mean, and as many of its effects as leave room for the rules."""
+    added = [""] * len(means)
+    for term in record.encoder.linear_names[: record.predictor.n_slopes]:
+        own, name = effects.xs(term, level="term"), without_middle(term, _TERM_CHARACTERS)
+        slopes = to_precision(own["estimate"], own["se"].median())
+        width, pairs = max(map(len, slopes)), zip(added, slopes, strict=True)
+        longer = [f"{before}  {name}: {slope:>{width}}" for before, slope in pairs]
+        if added[0] and len(longer[0]) > _EFFECT_CHARACTERS:
+            added = [f"{text}  ..." for text in added]
+            break
+        added = longer
+    return [mean + text for mean, text in zip(means, added, strict=True)]
+
+
+def ratio_name(record: Record) -> str | None:
+    """What the exponential of a coefficient is, if anything."""
+    return _RATIOS.get(record.family.link) if record.family else None
+
+
+def leaf_heading(record: Record) -> str:
     if not record.family:
         return "Mean"
     return (
@@ -198,7 +228,7 @@ def baseline_notes(record: Record) -> Iterator[str]:
         *["where the offset is zero"] * bool(encoder.offsets),
     ]
     if where:
-        yield f"A leaf's {_leaf_heading(record).lower()} is that {', '.join(where)}."
+        yield f"A leaf's {leaf_heading(record).lower()} is that {', '.join(where)}."
 
 
 def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> list[Table]:
@@ -217,7 +247,7 @@ def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> l
     header = (
         "Rows",
         *[f"Groups of {factors[0]}" if factors[1:] else "Groups"] * grouped,
-        _leaf_heading(record),
+        leaf_heading(record),
         "SE",
         *interval,
     )
@@ -244,29 +274,35 @@ def _forecast(record: Record, table: pd.DataFrame, interval: tuple[str, str]) ->
 
 
 def _with_ratios(
-    record: Record, title: str, table: pd.DataFrame, interval: tuple[str, str]
+    record: Record, title: str, table: pd.DataFrame, interval: tuple[str, str], where: str = ""
 ) -> list[Table]:
-    tables = [_coefficients(title, table, interval, bool(record.family))]
-    if record.family and record.family.link in _RATIOS:
-        tables.append(_ratios(_RATIOS[record.family.link], table, interval))
+    tables = [_coefficients(title + where, table, interval, bool(record.family))]
+    if name := ratio_name(record):
+        tables.append(_ratios(name, where, table, interval))
     return [each for each in tables if each.rows]
 
 
-def _effect_tests(tests: pd.DataFrame) -> Table:
-    rows = tuple(
+def _effect_tests(tests: pd.DataFrame, by_z: bool) -> Table:
+    rows: tuple[tuple[str, ...], ...] = tuple(
         (str(term), f"{f:.2f}", f"{above:.0f}", f"{below:.1f}", p_value(p))
         for term, (f, above, below, p) in tests.iterrows()
     )
-    header = ("Term", "F", "df", "Denominator df", "p")
-    return Table("Do the effects differ between leaves?", header, rows, "lrrrr")
+    header: tuple[str, ...] = ("Term", "F", "df", "Denominator df", "p")
+    if by_z:
+        header = ("Term", "Chi-squared", "df", "p")
+        rows = tuple(
+            (str(term), f"{f * above:.2f}", f"{above:.0f}", p_value(p))
+            for term, (f, above, _, p) in tests.iterrows()
+        )
+    return Table("Do the effects differ between leaves?", header, rows, "l".ljust(len(header), "r"))
 
 
-def _ratios(name: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
+def _ratios(name: str, where: str, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
     ratios = np.exp(table[["estimate", "ci_lower", "ci_upper"]].clip(upper=700)).drop(
         "Intercept", errors="ignore"
     )
     rows = tuple((str(term), *map(significant, row)) for term, row in ratios.iterrows())
-    return Table(f"{name}s", ("Term", name, *interval), rows, "lrrr")
+    return Table(f"{name}s{where}", ("Term", name, *interval), rows, "lrrr")
 
 
 def _coefficients(title: str, table: pd.DataFrame, interval: tuple[str, str], by_z: bool) -> Table:

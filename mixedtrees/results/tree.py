@@ -1,29 +1,33 @@
 """The result of fitting a single tree."""
 
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mixedtrees._options import check_count, check_seed, strict_keywords
+from mixedtrees._options import (
+    check_choice,
+    check_count,
+    check_flag,
+    check_optional_count,
+    check_seed,
+    strict_keywords,
+)
 from mixedtrees._runtime import check_jobs, check_progress
-from mixedtrees.errors import UnavailableError
+from mixedtrees.errors import OptionError, UnavailableError
 from mixedtrees.fitted import Record
 from mixedtrees.formula import as_frame
-from mixedtrees.plots.tree import TreeDrawing, draw_path, draw_tree
+from mixedtrees.plots.canvas import require_matplotlib
+from mixedtrees.plots.forest import draw_forest
+from mixedtrees.plots.path import draw_path
+from mixedtrees.plots.tree import draw_tree
+from mixedtrees.results import pictures
 from mixedtrees.results.bootstrap import Stability, bootstrap
+from mixedtrees.results.leaf_data import data_panel
 from mixedtrees.results.prediction import describe_target
 from mixedtrees.results.results import Results
-from mixedtrees.results.rules import branch_text, cut_text, leaf_rules, splits_of
-from mixedtrees.results.summary import (
-    CRITERION_NAMES,
-    ESTIMATED_TRACES,
-    LEVELS_SHOWN,
-    baseline_notes,
-    forecast_label,
-    forecast_notes,
-    response_label,
-)
+from mixedtrees.results.rules import branch_text, cut_text, leaf_rules
+from mixedtrees.results.summary import CRITERION_NAMES, ESTIMATED_TRACES
 from mixedtrees.trees.growth import Step
 from mixedtrees.trees.tree import Tree
 
@@ -253,11 +257,37 @@ class TreeResults(Results):
         )
 
     @strict_keywords
-    def plot_tree(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
-        """Draw the tree: rules on the branches, and each leaf's estimate with its interval.
+    def plot_tree(
+        self,
+        *,
+        leaves: str = "estimates",
+        terms: str | Sequence[str] | None = None,
+        by: Hashable | list[Hashable] | None = None,
+        max_depth: int | None = None,
+        short_labels: bool = False,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the tree: rules on the branches, and beside each leaf its estimates or its data.
 
         Parameters
         ----------
+        leaves : {"estimates", "data"}
+            ``"estimates"`` draws each leaf's mean with its interval, or its effects if it has a
+            regression. ``"data"`` draws its rows: a box, a box for each arm of a categorical or
+            two-valued term, or curves along a numeric one. A binomial response has bars for boxes.
+        terms : str or list of str, optional
+            The effects to draw under ``leaves="estimates"``, named as in `leaf_effects` or in the
+            formula. By default they are the first three.
+        by : str or list of str, optional
+            The columns to draw the data by under ``leaves="data"``, out of those in the leaves'
+            regressions: a numeric one, a categorical one, or one of each. By default it is the
+            first of each kind.
+        max_depth : int, optional
+            The number of splits to draw below the root. The leaves under a deeper branch share one
+            row, which gives the range of their estimates.
+        short_labels : bool
+            Whether to cut names and labels to about 16 characters, and sets to three labels.
         alpha : float
             One minus the confidence level, so that 0.05 gives 95% intervals.
         ax : matplotlib.axes.Axes, optional
@@ -272,25 +302,81 @@ class TreeResults(Results):
         --------
         >>> ax = result.plot_tree(alpha=0.1)
         >>> ax.figure.savefig("tree.svg")
+        >>> boxes = result.plot_tree(leaves="data", max_depth=1)
         """
-        record = self._record
-        tree, features = record.predictor.tree, record.encoder.features
-        assert tree is not None
-        splits = splits_of(tree, features)
-        position, parents, rules = {0: 0}, [-1], ["all rows"]
-        for node, way in tree.walk():
-            if way:
-                parent, left = way[-1]
-                position[node] = len(parents)
-                parents.append(position[parent])
-                rules.append(branch_text(splits[parent], left, features, LEVELS_SHOWN))
-        table = self._coefficients.leaf_means(alpha)
-        leaves, response = table.assign(n=record.leaf_counts[:, 0]), response_label(record)
-        drawing = TreeDrawing(parents, rules, leaves, str(response), 1 - alpha, _tree_note(record))
-        if record.forecast:
-            second = self._coefficients.forecast.leaf_means(alpha)
-            drawing = replace(drawing, second=(forecast_label(record), second))
-        return draw_tree(drawing, ax)
+        require_matplotlib()
+        record, coefficients = self._record, self._coefficients
+        shows_data = check_choice("leaves", leaves, ("estimates", "data")) == "data"
+        if (terms if shows_data else by) is not None:
+            raise OptionError("terms goes with leaves='estimates', and by with leaves='data'.")
+        depth = check_optional_count("max_depth", max_depth, minimum=0)
+        branches, members = pictures.branches(
+            record, depth, check_flag("short_labels", short_labels)
+        )
+        panels = pictures.count_columns(record, members)
+        if shows_data:
+            panel, note = data_panel(
+                record, self._training("plot_tree(leaves='data')"), members, by
+            )
+            if record.options.get("honest"):
+                note += " Honest fit: these are the rows that did not grow the tree."
+            return draw_tree(branches, [*panels, panel], note, ax)
+        names, left_out = pictures.chosen_terms(record, terms)
+        means = pictures.means(coefficients, members, alpha)
+        charts = [pictures.effects(coefficients, name, members, alpha) for name in names]
+        panels += means.figures()[:1] if charts else []
+        for chart in charts or [means]:
+            panels += [*chart.figures(), chart]
+        notes = pictures.tree_notes(record, members) + pictures.scale_notes(record, charts)
+        return draw_tree(branches, panels, " ".join(notes + left_out), ax)
+
+    @strict_keywords
+    def plot_effects(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        short_labels: bool = False,
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `leaf_effects` as a forest plot, with each subgroup's rule and size.
+
+        Under a logit, cloglog or log link the effects are ratios, on a log axis.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The effects to draw side by side, named as in `leaf_effects` or in the formula. By
+            default they are the first three.
+        short_labels : bool
+            Whether to cut names and labels to about 16 characters, and sets to three labels.
+        alpha : float
+            One minus the confidence level, so that 0.05 gives 95% intervals.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; the text is scaled to fit them. By default a new figure is sized to
+            the table.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> slopes = mt.retco("Reaction ~ Days * tree(Subject) + (1 | Subject)", sleep).fit()
+        >>> ax = slopes.plot_effects("Days")
+        """
+        require_matplotlib()
+        self._require_slopes("plot_effects()")
+        record, coefficients = self._record, self._coefficients
+        rules = pictures.subgroup_rules(record, check_flag("short_labels", short_labels))
+        members = [range(leaf, leaf + 1) for leaf in range(len(rules))]
+        names, left_out = pictures.chosen_terms(record, terms)
+        panels = pictures.count_columns(record, members) + pictures.group_column(record)
+        charts = [pictures.effects(coefficients, name, members, alpha) for name in names]
+        for chart in charts:
+            panels += [*chart.figures(), chart]
+        notes = pictures.effect_notes(coefficients, names) + pictures.scale_notes(record, charts)
+        return draw_forest(rules, panels, " ".join(notes + left_out), ax)
 
     @strict_keywords
     def plot_path(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -319,18 +405,6 @@ class TreeResults(Results):
         target = describe_target(record.encoder, record.options["target"])
         label = f"{CRITERION_NAMES[record.options['criterion']]} per row, for {target}"
         return draw_path(values, variables, record.n_kept, label, _path_note(record), ax)
-
-
-def _tree_note(record: Record) -> str:
-    sentences = list(forecast_notes(record))[:1] if record.forecast else []
-    if record.searched:
-        sentences.append("Intervals ignore the search that chose the splits, so are too narrow.")
-    elif record.options.get("honest"):
-        sentences.append(
-            "Honest fit: one half of the data grew the tree; these figures are of the other."
-        )
-    sentences += baseline_notes(record)
-    return " ".join(sentences)
 
 
 def _path_note(record: Record) -> str:
