@@ -46,8 +46,6 @@ def data_panel(
         arms = abbreviated([as_text(label) for label in labels])
         name = shortened(parted_by, _NAME_CHARACTERS)
         heading += ("\n" if len(heading + name) > _NAME_CHARACTERS else " ") + f"by {name}"
-        # A term such as is.na(x) keeps the rows that lack its column.
-        data, frame, leaf = (each[data["arm"].to_numpy() >= 0] for each in (data, frame, leaf))
     as_shares = bool(record.family and record.family.is_binomial)
     if along is None:
         what = "Bars are the observed shares of successes." if as_shares else "Boxes show the data."
@@ -62,9 +60,9 @@ def data_panel(
     is_date = frame[along].dtype.kind == "M"
     what = "Thin lines are groups, or a sample of them" if "unit" in data else "Dots are the data"
     if as_shares:
-        data, what = _binned_shares(data.dropna()), "Dots are the shares of successes in bins"
+        data, what = _binned_shares(data), "Dots are the shares of successes in bins"
     note = f"{what}; thick lines are the fit without random effects."
-    return Curves(heading, str(along), data.dropna(), fitted, arms, is_date), note
+    return Curves(heading, str(along), data, fitted, arms, is_date), note
 
 
 def _chosen_columns(
@@ -101,7 +99,7 @@ def _positions(values: pd.Series) -> Floats:
 
         return dates.date2num(values.dt.tz_localize(None).to_numpy())
     values = values / pd.Timedelta(days=1) if values.dtype.kind == "m" else values
-    return values.to_numpy(dtype=float, na_value=np.nan)
+    return values.to_numpy(dtype=float)
 
 
 def _are_trajectories(data: pd.DataFrame) -> bool:
@@ -127,7 +125,6 @@ def _fitted_curves(
     x, pairs = data["x"].to_numpy(), []
     for places in data.groupby(["row", "arm"]).indices.values():
         values, first = np.unique(x[places], return_index=True)
-        first, values = first[~np.isnan(values)], values[~np.isnan(values)]
         if len(values) > _CURVE_POINTS:
             spread = np.linspace(values[0], values[-1], _CURVE_POINTS)
             first = first[np.unique(np.searchsorted(values, spread))]

@@ -422,13 +422,13 @@ def forecast_notes(record: Record) -> Iterator[str]:
     elif forecast and details.get("tempered"):
         yield (
             "Each leaf has two values because groups differ in ways that comparisons within one "
-            "do not show: the estimate is the mixed model's, to which a known group adds its own "
+            "do not show: the first is the mixed model's, to which a known group adds its own "
             "effect, and the new group value is the mean to expect of a group not yet seen."
         )
     elif forecast:
         whom = "a new group gets" if forecast.terms else "predict() uses"
         yield (
-            f"Each leaf has two values: the estimate is the mixed model's, and {whom} the second, "
+            f"Each leaf has two values: the first is the mixed model's, and {whom} the second, "
             "which is shrunk towards the neighbouring leaves because that predicts better."
         )
     if forecast and any(i.name in forecast.terms and not i.factor for i in record.encoder.terms):
