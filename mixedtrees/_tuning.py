@@ -31,6 +31,8 @@ CLEAR_PEAK = 15.0
 STARTING_RANGES = (0.01, 0.04, 0.15, 0.5, 2.0)
 # Short, middling and long ranges, each of which may hide a peak of its own.
 RANGE_BANDS = ((0.005, 0.01, 0.02, 0.04), (0.08, 0.15, 0.3), (0.6, 1.5, 10.0))
+# A ratio of a process's SD to the noise's at which the likelihood still tells which way to go.
+FAINT_NOISE = 15.0
 # The Newton step at which a reported fit stops; its error is about the square of this.
 FINAL_TOLERANCE = 1e-4
 # The Newton step at which a refit after a split stops, up to `EXACT_ROWS` rows and beyond. On

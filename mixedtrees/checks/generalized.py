@@ -52,6 +52,7 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
     family = mode.family
     if pure := [f"leaf {number}" for number in np.flatnonzero(pure_leaves(problem, fit.columns))]:
         what = "one outcome only" if family.is_binomial else "only zero counts"
+        what += " in some or all arms" * bool(fit.columns.slopes)
         yield (
             f"Pure leaves, with {what}, have no finite estimate: {_listed(pure)}. Each is "
             "estimated as if it had half a contrary event more, so its estimate and interval are "

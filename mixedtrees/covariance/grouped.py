@@ -104,6 +104,10 @@ class GroupedEffect:
             values += [row[i], *row[:i] / math.hypot(1.0, row[i])]
         return np.array([unstretch(value, _LARGEST_RATIO) for value in values])
 
+    def scaled(self, params: Floats, factor: float) -> Floats:
+        """The parameters with every SD `factor` times as large."""
+        return self.params_for_root(factor * self.root(params))
+
     def relative_covariance(self, params: Floats) -> Floats:
         """The effects' covariance in the user's units, over the residual variance."""
         root = self.basis @ self.root(params)

@@ -143,6 +143,11 @@ class KernelEffect:
         logs = [unfold(value, _LOG_RANGE_LIMIT) for value in np.log(ranges / self.extent)]
         return np.array([unstretch(relative_sd / self.unit, LARGEST_RATIO), *logs])
 
+    def scaled(self, params: Floats, factor: float) -> Floats:
+        """The parameters with the SD `factor` times as large."""
+        sd = factor * self.sign(params) * self.relative_sd(params)
+        return np.r_[unstretch(sd / self.unit, LARGEST_RATIO), params[1:]]
+
     def relative_covariance(self, params: Floats) -> Floats:
         return np.array([[self.relative_sd(params) ** 2]])
 

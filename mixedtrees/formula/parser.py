@@ -303,6 +303,12 @@ def parse_formula(text: str) -> ParsedFormula:
             _add_special(parsed, piece[0])
         else:
             _add_tree_with_terms(parsed, piece)
+    if removed := set(map(frozenset, parsed.linear.removed)) & set(
+        map(frozenset, parsed.in_leaves)
+    ):
+        raise next(iter(removed.pop())).span.error(
+            "This term has a coefficient in each leaf, so it cannot also be taken away."
+        )
     parsed.linear.add(parsed.in_leaves)
     if parsed.linear.dot and parsed.tree and parsed.tree.dot:
         raise parsed.linear.dot.error("The dot can stand in tree() or outside it, but not both.")
@@ -311,6 +317,13 @@ def parse_formula(text: str) -> ParsedFormula:
 
 def _refuse_three_parts(right: Sequence[Token]) -> None:
     parts, bars = split(right, "|")
+    if len(parts) == 2 and all(parts) and any(token.is_operator("+") for token in parts[1]):
+        model, variables = (cover(part).text for part in parts)
+        if "tree(" not in model and "|" not in model:
+            raise bars[0].span.error(
+                f"A random effect goes in its own brackets, as in y ~ x + (1 | g). For partykit's "
+                f"regression in each leaf, write ({model}) * tree({variables})."
+            )
     if len(parts) == 3 and all(parts):
         model, groups, variables = (cover(part).text for part in parts)
         random = groups if "|" in groups else f"(1 | {groups})"

@@ -6,6 +6,9 @@ movement. Each step goes to that model's optimum, which costs no further search 
 
 That model lacks the curvature of the log-determinant, which dominates if variances are large and
 groups hold few events. Once one of its steps fails, Newton's method on the deviance takes over.
+
+An approximate solver's error changes with the weights, which gives the deviance a false slope. Then
+the estimate is the point that the linear model reproduces, and the deviance has no say.
 """
 
 import math
@@ -17,8 +20,9 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from mixedtrees._tuning import COEFFICIENT_PRECISION, FINAL_TOLERANCE, PURE_LEAF_EVENTS
-from mixedtrees._typing import Bools, Floats
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.layout import cells
 from mixedtrees.mixed.families import Family
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate, Likelihood
@@ -40,22 +44,39 @@ _EXACT_MODES = 1e-7
 LARGEST_SIZE = 1e8
 
 
-def pure_leaves(problem: Problem, columns: Columns) -> Bools:
-    """The leaves that have no events, or nothing else."""
+def _cells(columns: Columns) -> tuple[Ints, int]:
+    """The sets of rows that have a level of their own, and how many a leaf has.
+
+    Those are the leaves or, where each has a coefficient for each arm of a trial, their arms.
+    """
+    if columns.slopes:
+        arms = cells([np.unique(slope, return_inverse=True)[1] for slope in columns.slopes])
+        if arms.max() < columns.per_leaf:
+            return columns.leaf * columns.per_leaf + arms, columns.per_leaf
+    return columns.leaf, 1
+
+
+def _pure_cells(problem: Problem, cell: Ints, count: int) -> Bools:
     assert problem.family is not None
+    events, others = (np.bincount(cell, y, count) for y in (problem.response, 1 - problem.response))
+    return (events == 0) | (problem.family.is_binomial & (others == 0))
+
+
+def pure_leaves(problem: Problem, columns: Columns) -> Bools:
+    """The leaves that have no events or nothing else, or an arm of which that is so."""
     if not columns.n_leaves:
         return np.zeros(0, dtype=bool)
-    none = columns.leaf_totals(problem.response) == 0
-    return none | (problem.family.is_binomial & (columns.leaf_totals(1 - problem.response) == 0))
+    cell, each = _cells(columns)
+    return _pure_cells(problem, cell, columns.n_leaves * each).reshape(-1, each).sum(axis=1) > 0
 
 
 def _with_half_events(problem: Problem, columns: Columns) -> Floats:
-    """A pure leaf has no finite estimate, so it gets Firth's: as if half an event were added."""
-    y, pure = problem.response, pure_leaves(problem, columns)
-    if not pure.any():
+    """A pure cell has no finite estimate, so it gets Firth's: as if half an event were added."""
+    y, (cell, _) = problem.response, _cells(columns)
+    if not columns.n_leaves or not (pure := _pure_cells(problem, cell, 0)).any():
         return y
-    share = PURE_LEAF_EVENTS / (columns.leaf_totals(problem.structure.weights) + 1)
-    return np.abs(y - (pure * share)[columns.leaf])
+    share = PURE_LEAF_EVENTS / (np.bincount(cell, problem.structure.weights) + 1)
+    return np.abs(y - (pure * share)[cell])
 
 
 class _Point(NamedTuple):
@@ -127,6 +148,7 @@ class Laplace:
         problem, columns = self.problem, self.columns
         assert problem.family is not None
         self._family, structure = self.held_family or problem.family, problem.structure
+        self._is_exact = not structure.solver.approximations
         self._y = _with_half_events(problem, columns)
         self._free = structure.free if self.held is None else structure.free[:0]
         self._fits_size = self._family.has_size and not self.held_family
@@ -257,13 +279,13 @@ class Laplace:
                 trials.insert(0, (change - mixture @ (moves + turns)).clip(-1, 1))
             for trial in trials:
                 rival = self.near(point, point.position + trial)
-                if rival.objective < point.objective + _NOISE:
+                if not self._is_exact or rival.objective < point.objective + _NOISE:
                     break
                 positions, changes = positions[-1:], changes[-1:]
             else:
                 break
             point = rival
-        return self._newton(point, tolerance)
+        return self._newton(point, tolerance) if self._is_exact else (point, False)
 
     def _newton(self, point: _Point, tolerance: float) -> tuple[_Point, bool]:
         self.mode_tolerance = min(self.mode_tolerance, _EXACT_MODES)
@@ -356,8 +378,10 @@ class Laplace:
     def covariance(self, estimate: Estimate, n_quad: int) -> Floats | None:
         """That of the coefficients, from the Hessian over them and the variances, as in lme4.
 
-        It is None where the deviance does not curve upwards in every coefficient.
+        It is None where the deviance is not exact, or does not curve upwards in every coefficient.
         """
+        if not self._is_exact:
+            return None
         assert estimate.mode is not None
         position = self.position(estimate.params, estimate.mode.family, estimate.coefficients)
         point, outer = self.at(position, estimate.mode.random, n_quad), self._n_outer

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from mixedtrees._tuning import CLEAR_PEAK, FINAL_TOLERANCE, RESTART_GROUPS, RESTART_ROWS
+from mixedtrees._tuning import (
+    CLEAR_PEAK,
+    FAINT_NOISE,
+    FINAL_TOLERANCE,
+    RESTART_GROUPS,
+    RESTART_ROWS,
+)
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Component
@@ -220,6 +226,13 @@ class Likelihood:
         """
         effect, own = part.effect, fit.params[part.span]
         assert isinstance(effect, KernelEffect)
+
+        if (ratio := effect.largest_sd(own)) > 2 * FAINT_NOISE:
+            # It is flat in the noise too, once that has all but vanished.
+            parts, factor = self.structure.components, FAINT_NOISE / ratio
+            noisier = np.concatenate([p.effect.scaled(fit.params[p.span], factor) for p in parts])
+            if self.deviance(noisier) < fit.deviance - _BETTER:
+                return [noisier]
 
         def trial(values: Floats) -> tuple[float, Floats]:
             params = fit.params.copy()

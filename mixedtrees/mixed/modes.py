@@ -98,6 +98,7 @@ def find_mode(
     known, known_dual = np.zeros(n), np.zeros(n)
     lowest = sum(objective(known, known_dual))
     random = known if start is None else start
+    before = lowest if start is None else objective(start, known_dual)[0]
     for _ in range(_MOST_STEPS):
         own = weighted_derivatives(family, y, fixed + random, weights)
         covariance = structure.reweighted(own.curvature).at(params)
@@ -109,12 +110,15 @@ def find_mode(
             # The score at the new point, to first order, is the dual.
             own = own._replace(score=dual)
             break
-        for _ in range(_MOST_STEPS):
+        # The penalty is quadratic, so a step is sound wherever the loss is nearly so. That holds
+        # also where an approximate covariance makes the penalty drift with the weights.
+        is_sound = loss - before + 2 * own.score @ step <= 2 * own.curvature @ step**2
+        for _ in range(0 if is_sound else _MOST_STEPS):
             if loss + penalty <= lowest + 1e-9 * (1 + abs(lowest)):
                 break
             random, dual = (random + known) / 2, (dual + known_dual) / 2
             loss, penalty = objective(random, dual)
-        known, known_dual, lowest = random, dual, loss + penalty
+        known, known_dual, lowest, before = random, dual, loss + penalty, loss
     return Mode(family, fixed, random, own, covariance, loss, penalty)
 
 

@@ -260,8 +260,7 @@ class RetcoModel(Model[TreeResults]):
                 problem,
                 path.columns(n_kept),
                 reml=reml,
-                # Where the noise has vanished the likelihood is flat, and no search would leave.
-                start=None if problem.structure.swamps_noise(start) else start,
+                start=start,
                 moments=path.rules.moments,
                 on_evaluation=bar.update,
             )

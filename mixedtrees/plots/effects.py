@@ -120,10 +120,12 @@ def _heat_map(
     grids, cells = _cells(means, labelled)
     edges = []
     for axis, grid in zip((ax.xaxis, ax.yaxis), grids, strict=True):
-        if _has_scale(grid, labelled) and len(grid) > 1:
+        if _has_scale(grid, labelled) and len(grid) > 2:
             edges.append(_edges(_positions(axis, grid)))
         else:
             edges.append(np.append(_label_positions(axis, grid), len(grid)) - 0.5)
+            # Labels read from the top down, as in the other plots.
+            axis.set_inverted(axis is ax.yaxis)
     mesh = ax.pcolormesh(*edges, cells.T, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax).set_label(shortened(title, 50), **LITERAL)
     return ax

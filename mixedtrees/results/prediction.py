@@ -353,18 +353,32 @@ def _with_errors(
         noise += 0.0 if record.family else 1 / design.weights
 
     # For the degrees of freedom, a known group's error is taken to move with the scale alone.
-    all_new = np.ones(n, dtype=bool)
-    gradients = np.zeros((n, len(satterthwaite.slopes)))
+    all_new, fresh = np.ones(n, dtype=bool), np.zeros(n)
+    gradients, params = np.zeros((n, len(satterthwaite.slopes))), posterior.covariance.params
     for index, term in used.items():
         new = term.codes >= term.n_levels
         gradients += new[:, None] * _prior_gradients(record, {index: term}, n)
+        fresh += new * posterior.prior_variance({index: term}, params, n)
         all_new &= new
     gradients[all_new] += satterthwaite.gradients(columns.take(np.flatnonzero(all_new)).matrix())
+    by_process = not record.family and any(record.encoder.terms[i].is_kernel for i in used)
     parts = [predict_design(record, design, names)]
     for total, more in (variance, {}), (variance + noise, omitted):
         gradients += _prior_gradients(record, more, n)
-        gradients[:, -1] = record.scale * total
-        parts += [record.scale * total, satterthwaite.degrees(gradients)]
+        fresh += posterior.prior_variance(more, params, n)
+        # A process can stand in for the noise. The scale is then vague, but a known row's error,
+        # which is of the two together, is as well known as any sum of squared residuals.
+        known = np.where(all_new, 0.0, (total - fresh).clip(0)) * by_process
+        gradients[:, -1] = record.scale * (total - known)
+        degrees = satterthwaite.degrees(gradients)
+        if by_process:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                share, left = (
+                    np.nan_to_num(known / total),
+                    max(record.n_estimation - columns.width, 1),
+                )
+                degrees = 1 / ((1 - share) ** 2 / degrees.clip(1e-300) + share**2 / left)
+        parts += [record.scale * total, degrees]
     return np.column_stack(parts)
 
 

@@ -1089,6 +1089,7 @@ class Results:
         means = self.partial_dependence(variable, data, grid=grid, random=random)
         if means.empty:
             raise OptionError("There is no value to draw: the grid, or the column, is empty.")
+        means = means.rename(response_label(self._record))
         return draw_dependence(means, label_columns(self._record.encoder), ax)
 
     @strict_keywords

@@ -261,13 +261,15 @@ class Grower:
         self._adopt(parted.columns.with_leaves(labels, n_leaves + 1))
         self._open = [other for other in self._open if other is not leaf] + self._opened(children)
         gain, after = cut.gain, self.variances
-        if self._rules.tempered or after.mode:
+        # An approximate solver's likelihood is too rough for a ratio.
+        by_ratio = after.mode and not self._problem.structure.solver.approximations
+        if self._rules.tempered or by_ratio:
             rows, structure = children[0].rows, parted.covariance.structure
             contrast = contrast_of(parted, rows) if cut.contrast is None else cut.contrast
             one, other = (contrast_variance(contrast, structure, at) for at in (before, after))
         if self._rules.tempered:
             gain = float(parted.dual[rows].sum() ** 2 / _logarithmic_mean(one, other))
-        elif after.mode:
+        elif by_ratio:
             # The likelihood ratio is far nearer to chi-squared than the score that chose the cut.
             gain = max(before.deviance - after.deviance - BARTLETT * math.log(one / other), 0.0)
         where = leaf.node, leaf.depth, len(leaf.rows)

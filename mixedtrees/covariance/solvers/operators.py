@@ -156,9 +156,7 @@ class _KernelOperator(TermOperator):
         largest = math.sqrt(cap / self._group_weight)
         if effect.relative_sd(params) <= largest:
             return params
-        return np.r_[
-            effect.params_for(effect.sign(params) * largest, effect.ranges(params))[0], params[1:]
-        ]
+        return effect.scaled(params, largest / effect.relative_sd(params))
 
     def n_groups(self) -> float:
         return max(float(self.weights.sum()) / self._group_weight, super().n_groups())

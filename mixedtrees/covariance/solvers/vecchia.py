@@ -74,7 +74,9 @@ class VecchiaSolver(WhiteningSolver):
         self._around, self._span, self._noise = neighbourhoods_of(term, effect), span, 1 / weights
         self.approximations = (
             f"The {term.name} term uses Vecchia's approximation with {effect.neighbors} "
-            "neighbours, so the likelihood, estimates and predictions are approximate. More, as in "
+            "neighbours, so the likelihood, estimates and predictions are approximate. Where the "
+            "noise is larger than the process, as with a binary response, the standard errors of "
+            "the level and of smooth trends are too small. More neighbours, as in "
             f"gp(..., neighbors={2 * effect.neighbors}), come closer and take longer.",
         )
 
