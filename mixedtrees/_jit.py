@@ -1,6 +1,8 @@
 """Compilation of hot loops, cached on disk wherever that is possible."""
 
+import gc
 import hashlib
+import logging
 import os
 import tempfile
 from collections.abc import Callable
@@ -10,7 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,6 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
 OPTIONS: Any = {
     "nogil": True,
+    "no_cfunc_wrapper": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "contract", "nsz"},
 }
@@ -48,6 +51,17 @@ def _digest_of_sources() -> str:
 _DIGEST = _digest_of_sources()
 
 
+def options_for(function: Callable[..., Any]) -> Any:
+    # Counting references is half of the compiler's work, and only new arrays need it.
+    return {**OPTIONS, "_nrt": not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)}
+
+
+def inner(function: F) -> F:
+    """Compile a function that only compiled code calls; it is cached as part of its callers."""
+    options: Any = {**options_for(function), "no_cpython_wrapper": True}
+    return cast(F, numba.njit(**options)(function))
+
+
 def compiled(function: F) -> F:
     """Compile `function` on first use.
 
@@ -57,18 +71,52 @@ def compiled(function: F) -> F:
     # numba checks only a function's own file, but its machine code holds its callees' too, and pip
     # leaves the cache behind on upgrading. The cache's file names come from this name.
     function.__qualname__ += f"_{_DIGEST}"
+    options = options_for(function)
     try:
-        return cast(F, numba.njit(cache=True, **OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:
         folder = _private_folder()
     if folder is None:
-        return cast(F, numba.njit(**OPTIONS)(function))
+        return cast(F, numba.njit(**options)(function))
     configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
     try:
-        return cast(F, numba.njit(cache=True, **OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     finally:
         numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+
+
+class _WhileCompiling(event.Listener):
+    """Says why a first fit is slow. numba compiles one function at a time, callees within it."""
+
+    def __init__(self) -> None:
+        self._depth, self._was_collecting = 0, False
+        self._announced: set[str] = set()
+
+    def on_start(self, event: Any) -> None:
+        module = event.data["dispatcher"].py_func.__module__ or ""
+        if not (self._depth or module.startswith("mixedtrees.")):
+            return
+        self._depth += 1
+        if self._depth > 1:
+            return
+        # The compiler makes millions of objects, and collecting them takes a fifth of its time.
+        self._was_collecting = gc.isenabled()
+        gc.disable()
+        what = "ensembles" if ".ensembles." in module else "models"
+        if what not in self._announced:
+            self._announced.add(what)
+            logging.getLogger("mixedtrees").warning(
+                "mixedtrees is compiling its %s. This takes some seconds, and is done once.", what
+            )
+
+    def on_end(self, event: Any) -> None:
+        if self._depth == 1 and self._was_collecting:
+            gc.enable()
+        self._depth = max(self._depth - 1, 0)
+
+
+event.register("numba:compile", _WhileCompiling())
 
 
 def _private_folder() -> Path | None:
@@ -104,3 +152,24 @@ def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 # prefetch(matrix, row, column), in compiled code, starts loading an entry that will soon be read.
 prefetch: Any = _prefetch
+
+
+@intrinsic
+def _add_four(typing_context: Any, matrix: Any, row: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, arguments[0])
+        place = context.cast(builder, arguments[1], row, numba.intp)
+        kind = ir.VectorType(ir.DoubleType(), 4)
+        address = builder.gep(builder.bitcast(array.data, kind.as_pointer()), [place])
+        added = ir.Constant(kind, ir.Undefined)
+        for lane, value in enumerate(cgutils.unpack_tuple(builder, arguments[2], 4)):
+            added = builder.insert_element(added, value, ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(address, align=8), added), address, align=8)
+        return context.get_dummy_value()
+
+    return numba.void(matrix, row, values), generate
+
+
+# add_four(matrix, row, values), in compiled code, adds four floats to a row of a C-ordered matrix
+# of four columns in one instruction, which numba would not find by itself.
+add_four: Any = _add_four

@@ -66,7 +66,10 @@ class Bar:
 
 @dataclass(frozen=True)
 class Process:
-    """``gp(coordinates | by)`` or ``ar1(...)``. Its value is (variance, ranges)."""
+    """``gp(coordinates | by)`` or ``ar1(...)``. Its value is (variance, ranges).
+
+    A negative range stands for an ar1 term's negative rho.
+    """
 
     coordinates: tuple[str, ...]
     by: tuple[str, ...] = ()
@@ -78,20 +81,31 @@ class Process:
     def covariance(self, left, right):
         same, gaps = same_level(left, right, self.by), self._gaps(left, right)
         correlation = CORRELATIONS[self.kernel]
-        return lambda value: value[0] * same * correlation(np.sqrt(gaps**2 @ value[1] ** -2.0))
+
+        def at(value):
+            signs = np.cos(np.pi * gaps[..., 0]) if value[1][0] < 0 else 1.0
+            return value[0] * same * signs * correlation(np.sqrt(gaps**2 @ value[1] ** -2.0))
+
+        return at
 
     def chart(self, data):
-        typical = np.abs(self._gaps(data, data)).mean(axis=(0, 1)) / 2
+        gaps = self._gaps(data, data)
+        typical, signed = (
+            np.abs(gaps).mean(axis=(0, 1)) / 2,
+            self.name == "ar1" and not (gaps % 1).any(),
+        )
 
         def value(free, scale):
-            return scale * free[0] ** 2, typical * np.exp(free[1:].clip(-8, 8))
+            sign = -1 if signed and free[0] < 0 else 1
+            return scale * free[0] ** 2, sign * typical * np.exp(free[1:].clip(-8, 8))
 
         return np.r_[1.0, np.zeros(len(typical))], value
 
     def reported(self, result):
         row = result.variance_components.set_index("group").loc[self.name]
         names = [f"range[{name}]" for name in self.coordinates] if self.anisotropic else ["range"]
-        return row["variance"], row[names].to_numpy(dtype=float)
+        sign = -1 if row.get("rho", 0) < 0 else 1
+        return row["variance"], sign * row[names].to_numpy(dtype=float)
 
     def _gaps(self, left, right):
         """The separation of each pair of rows, once for each range."""
@@ -198,6 +212,9 @@ class DenseModel:
         if len(start):
             shifts = np.random.default_rng(0).normal(size=(n_starts, len(start)))
             shifts[0] = 0.0
+            for term, first in zip(self.terms, ends, strict=False):
+                if term.name == "ar1":
+                    shifts = np.vstack([shifts, -2.0 * (np.arange(len(start)) == first)])
             settings = {"method": "BFGS", "options": {"gtol": 2e-5, "eps": 1e-7}}
             found = [optimize.minimize(loss, start + shift, **settings) for shift in shifts]
             best = np.sinh(min(found, key=lambda each: each.fun).x.clip(-14, 14))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import compiled
+from mixedtrees._jit import add_four, inner
 from mixedtrees._tuning import MAX_BINS, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import LimitError
@@ -14,7 +14,7 @@ from mixedtrees.trees.tree import midpoints
 MAX_LEVELS = 65_000
 
 # The columns of a histogram.
-DUAL, WEIGHT, COUNT = range(3)
+DUAL, WEIGHT, COUNT, PULL = range(4)
 # A histogram with more bins than this outgrows the cache, so it is filled a variable at a time.
 CACHED_BINS = 16_000
 
@@ -85,33 +85,35 @@ def _with_rows(codes: Ints, first: Ints, by_subset: Bools, edges: Floats, common
     return Bins(codes, first, by_subset, edges, commonest, row_ends, row_bins)
 
 
-@compiled
+@inner
+def clear_rows(histogram: Floats) -> None:
+    for place in range(len(histogram)):
+        for column in range(4):
+            histogram[place, column] = 0.0
+
+
+@inner
 def fill_histogram(
     bins: Bins, rows: Ints, dual: Floats, weights: Floats, drawn: Ints, histogram: Floats
 ) -> None:
     """Sum `dual` and `weights`, which go with `rows`, by bin; right for the `drawn` variables."""
     for variable in drawn:
-        histogram[bins.first[variable] : bins.first[variable + 1]] = 0.0
+        clear_rows(histogram[bins.first[variable] : bins.first[variable + 1]])
     if len(histogram) > CACHED_BINS:
         for variable in drawn:
-            codes, own = bins.codes[variable], histogram[bins.first[variable] :]
+            first = bins.first[variable]
             for j in range(len(rows)):
-                code = codes[np.uint64(rows[j])]
-                own[code, DUAL] += dual[j]
-                own[code, WEIGHT] += weights[j]
-                own[code, COUNT] += 1.0
+                place = first + bins.codes[variable, np.uint64(rows[j])]
+                add_four(histogram, place, (dual[j], weights[j], 1.0, 0.0))
         return
     ends, places = bins.row_ends, bins.row_bins
     all_dual = all_weight = 0.0
     for j in range(len(rows)):
-        row, value, weight = np.uint64(rows[j]), dual[j], weights[j]
-        all_dual += value
-        all_weight += weight
+        row, values = np.uint64(rows[j]), (dual[j], weights[j], 1.0, 0.0)
+        all_dual += values[DUAL]
+        all_weight += values[WEIGHT]
         for entry in range(ends[row], ends[row + np.uint64(1)]):
-            place = places[entry]
-            histogram[place, DUAL] += value
-            histogram[place, WEIGHT] += weight
-            histogram[place, COUNT] += 1.0
+            add_four(histogram, places[entry], values)
     for variable in drawn:
         value, weight, count = all_dual, all_weight, float(len(rows))
         for place in range(bins.first[variable], bins.first[variable + 1]):
@@ -123,7 +125,7 @@ def fill_histogram(
         histogram[place, COUNT] = count
 
 
-@compiled
+@inner
 def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int) -> float:
     """The best gain over one variable's bins, of which the last is missing; the dual sums to 0."""
     best, missing = 0.0, len(histogram) - 1
@@ -135,12 +137,13 @@ def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int)
             total += histogram[place, DUAL]
             left += histogram[place, WEIGHT]
             count += histogram[place, COUNT]
-            if min_leaf <= count <= n_rows - min_leaf:
-                best = max(best, total * total * weight / (left * (weight - left)))
-    return best
+            spread = left * (weight - left)
+            if total * total > best * spread and min_leaf <= count <= n_rows - min_leaf:
+                best = total * total / spread
+    return best * weight
 
 
-@compiled
+@inner
 def level_gain(histogram: Floats) -> tuple[float, int]:
     """The gain of parting the levels above the mean from those below, and how many there are."""
     total = above = weight = rounding = 0.0

@@ -66,7 +66,13 @@ class Plan:
             tolerance = min(tolerance, LARGE_REFIT_TOLERANCE)
         columns = Columns.with_intercept(rows.linear[:, :0])
         return fit_mixed(
-            rows, columns, reml=self.reml, explained=fixed, start=start.params, tolerance=tolerance
+            rows,
+            columns,
+            reml=self.reml,
+            explained=fixed,
+            start=start.params,
+            tolerance=tolerance,
+            near=None if rows.family else start,
         ).estimate
 
     def booster(self, held: Bools, rng: np.random.Generator) -> "_Booster":

@@ -167,7 +167,7 @@ class LocalGrower:
             search.shortlist,
             search.random_cuts,
         )
-        self._work = workspace(self._form, int(np.diff(bins.first).max()) + 1)
+        self._work = workspace(self._form, int(np.diff(bins.first).max()) + 1, len(bins.codes))
         self._histogram = np.zeros((bins.first[-1], 4))
 
     def grow(self, response: Floats, rng: np.random.Generator) -> Grown:
@@ -189,8 +189,10 @@ class LocalGrower:
             )  # fmt: skip
             if tree.used[0] == n_nodes:
                 break
-            fitted += solver.advance(tree.steps, dual)
             first_node, depth = n_nodes, depth + 1
+            # The last depth needs no step of its own, since all leaves are then solved for.
+            if depth != self._rules.max_depth:
+                fitted += solver.advance(tree.steps, dual)
 
         nodes = tree.nodes[: tree.used[0]].copy()
         leaves = np.flatnonzero(nodes["variable"] < 0)

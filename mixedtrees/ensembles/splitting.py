@@ -7,14 +7,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import compiled
+from mixedtrees._jit import add_four, compiled, inner
 from mixedtrees._tuning import ALIASED, GAIN_BY_CHANCE, TIE
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.solvers.forms import RunningForm, add_earlier, forget
-from mixedtrees.ensembles.binning import Bins, fill_histogram, level_gain, threshold_gain
+from mixedtrees.ensembles.binning import (
+    COUNT,
+    DUAL,
+    PULL,
+    WEIGHT,
+    Bins,
+    clear_rows,
+    fill_histogram,
+    level_gain,
+    threshold_gain,
+)
 from mixedtrees.trees.tree import ABSENT
 
-# Fewer rows than this are sorted by insertion, and more by counting.
+# Fewer rows than this have their keys ranked, which is quicker than a pass over all keys.
 _FEW_ROWS = 24
 
 
@@ -37,50 +47,79 @@ class Workspace(NamedTuple):
         r with the node's mean projected out, W times the node's indicator, and the diagonal of W.
     slot_sums, coupled_sums : ndarray
         F'u, and the running sums of a process; zero between uses.
-    sorted_rows, ones : ndarray, shape (n,)
-        What a process's running sums are given; empty if there is none.
-    keys, order : ndarray, shape (n,)
-        What the rows are sorted by, and the result.
-    key_of_bin, counts, level_sums : ndarray
+    sorted_rows, ones, increments : ndarray, shape (n,)
+        What a process's running sums take and give; empty if there is none.
+    keys, places : ndarray, shape (n,)
+        What the rows are sorted by, and where that puts each.
+    key_of_bin, counts, level_sums, present, key_sums, key_increments : ndarray
         One entry for each bin of the largest variable.
+    variables, priority : ndarray, shape (m,)
     """
 
     dual: Floats
     pull: Floats
     weights: Floats
-    increments: Floats
     slots: Ints
     loadings: Floats
+    sorted_slots: Ints
+    sorted_loadings: Floats
     slot_sums: Floats
     coupled_sums: Floats
     sorted_rows: Ints
     ones: Floats
+    increments: Floats
     keys: Ints
-    order: Ints
+    places: Ints
     key_of_bin: Ints
     counts: Ints
     level_sums: Floats
+    present: Ints
+    key_sums: Floats
+    key_increments: Floats
+    variables: Ints
+    priority: Floats
 
 
-def workspace(form: RunningForm, most_bins: int) -> Workspace:
-    n, k = form.slots.shape
+def workspace(form: RunningForm, most_bins: int, n_variables: int) -> Workspace:
+    (n, k), n_keys = form.slots.shape, most_bins + _FEW_ROWS
+    coupled = n if form.coupling else 0
     return Workspace(
-        *(np.empty(n) for _ in range(4)),  # type: ignore[call-arg]
-        np.empty((k, n), dtype=np.uint32),
-        np.empty((k, n)),
-        np.zeros(form.n_slots),
-        np.zeros(form.n_sums),
-        np.empty(n if form.coupling else 0, dtype=np.int64),
-        np.ones(n if form.coupling else 0),
-        np.empty(n, dtype=np.uint16),
-        np.empty(n, dtype=np.uint32),
-        np.empty(most_bins, dtype=np.uint16),
-        np.empty(most_bins + 1, dtype=np.uint32),
-        np.empty((2, most_bins)),
+        dual=np.empty(n),
+        pull=np.empty(n),
+        weights=np.empty(n),
+        slots=np.empty((k, n), dtype=np.uint32),
+        loadings=np.empty((k, n)),
+        sorted_slots=np.empty(n, dtype=np.uint32),
+        sorted_loadings=np.empty(n),
+        slot_sums=np.zeros(form.n_slots),
+        coupled_sums=np.zeros(form.n_sums),
+        sorted_rows=np.empty(coupled, dtype=np.int64),
+        ones=np.ones(coupled),
+        increments=np.empty(coupled),
+        keys=np.empty(n, dtype=np.uint16),
+        places=np.empty(n, dtype=np.uint32),
+        key_of_bin=np.empty(most_bins, dtype=np.uint16),
+        counts=np.empty(n_keys, dtype=np.uint32),
+        level_sums=np.empty((2, most_bins)),
+        present=np.empty(n_keys, dtype=np.int64),
+        key_sums=np.empty((n_keys, 4)),
+        key_increments=np.empty(n_keys),
+        variables=np.empty(n_variables, dtype=np.int64),
+        priority=np.empty(n_variables),
     )
 
 
-@compiled
+@inner
+def _clear_slots(slots: Ints, n: int, sums: Floats) -> None:
+    if n > len(sums):
+        for slot in range(len(sums)):
+            sums[slot] = 0.0
+    else:
+        for j in range(n):
+            sums[slots[j]] = 0.0
+
+
+@inner
 def load_node(
     form: RunningForm, rows: Ints, dual: Floats, diagonal: Floats, work: Workspace
 ) -> tuple[float, float, float]:
@@ -100,8 +139,7 @@ def load_node(
             sums[slots[j]] += loadings[j]
         for j in range(n):
             pull[j] -= loadings[j] * sums[slots[j]]
-        for j in range(n):
-            sums[slots[j]] = 0.0
+        _clear_slots(slots, n, sums)
     if len(work.ones):
         # A row's entries with all the others are those with the earlier ones, in both directions.
         add_earlier(form.coupling, rows, work.ones, work.coupled_sums, pull)
@@ -123,11 +161,12 @@ def load_node(
     return information, trace, step
 
 
-@compiled
+@inner
 def rank_levels(codes: Ints, rows: Ints, n_bins: int, work: Workspace) -> int:
     """Key each level present by its mean residual, and absent ones `n_bins`; count the former."""
     means, weights, present = work.level_sums[0], work.level_sums[1], work.counts
-    means[:n_bins], weights[:n_bins] = 0.0, 0.0
+    for level in range(n_bins):
+        means[level] = weights[level] = 0.0
     for j in range(len(rows)):
         means[codes[rows[j]]] += work.dual[j]
         weights[codes[rows[j]]] += work.weights[j]
@@ -158,7 +197,7 @@ def rank_levels(codes: Ints, rows: Ints, n_bins: int, work: Workspace) -> int:
     return count
 
 
-@compiled
+@inner
 def best_local_cut(
     form: RunningForm,
     rows: Ints,
@@ -173,70 +212,105 @@ def best_local_cut(
     Returns the best gain and one cut. That is the best one if `draw` is negative, and otherwise the
     one nearest to that share of the way through the rows.
     """
-    n, keys, order, increments = len(rows), work.keys, work.order, work.increments
-    _sort(n, n_keys, work)
-    if keys[order[0]] == keys[order[n - 1]]:
+    n, sums, present = len(rows), work.key_sums, work.present
+    count = _sum_by_key(n, n_keys, work)
+    if count == 1:
         return 0.0, LocalCut(0.0, 0, 0, 0.0, 0.0)
-    for j in range(n):
-        increments[j] = 0.0
-    for a in range(form.slots.shape[1]):
-        slots, loadings, sums = work.slots[a], work.loadings[a], work.slot_sums
-        for j in range(n):
-            slot, loading = slots[order[j]], loadings[order[j]]
-            increments[j] -= loading * sums[slot]
-            sums[slot] += loading
-        for j in range(n):
-            sums[slots[j]] = 0.0
-    if len(work.ones):
-        for j in range(n):
-            work.sorted_rows[j] = rows[order[j]]
-        add_earlier(form.coupling, work.sorted_rows[:n], work.ones, work.coupled_sums, increments)
-        forget(form.coupling, rows, work.coupled_sums)
+    _increments_by_key(form, rows, count, work)
 
     best, below, above, step, share = 0.0, 0, 0, 0.0, 0.0
-    total = pull = quadratic = weight = gain = 0.0
-    wanted, nearest = min_leaf - 1.5 + draw * (n - 2 * min_leaf + 1), np.inf
-    for j in range(n - min_leaf):
-        i = order[j]
-        total += work.dual[i]
-        pull += work.pull[i]
-        weight += work.weights[i]
-        quadratic += 2 * increments[j] + work.weights[i]
-        if keys[i] == keys[order[j + 1]] or j + 1 < min_leaf:
-            continue
+    total = pull = quadratic = weight = gain = size = 0.0
+    wanted, nearest = min_leaf - 0.5 + draw * (n - 2 * min_leaf + 1), np.inf
+    for k in range(count - 1):
+        total += sums[k, DUAL]
+        pull += sums[k, PULL]
+        weight += sums[k, WEIGHT]
+        size += sums[k, COUNT]
+        quadratic += 2 * work.key_increments[k] + sums[k, WEIGHT]
         d = quadratic - pull * pull / information
-        if d <= ALIASED * weight:
+        if not min_leaf <= size <= n - min_leaf or d <= ALIASED * weight:
             continue
         taken = total * total > best * (1 + TIE) * d
         if taken:
             best = total * total / d
         if draw >= 0:
-            taken, nearest = abs(j - wanted) < nearest, min(abs(j - wanted), nearest)
+            taken, nearest = abs(size - wanted) < nearest, min(abs(size - wanted), nearest)
         if taken:
             gain, step, share = total * total / d, total / d, pull / information
-            below, above = int(keys[i]), int(keys[order[j + 1]])
+            below, above = present[k], present[k + 1]
     return best, LocalCut(gain, below, above, step * (1 - share), -step * share)
 
 
-@compiled
-def _sort(n: int, n_keys: int, work: Workspace) -> None:
-    keys, order, counts = work.keys, work.order, work.counts
-    if n < _FEW_ROWS:
+@inner
+def _sum_by_key(n: int, n_keys: int, work: Workspace) -> int:
+    """List and count the keys `present`, with their `key_sums`, and find the rows' `places`."""
+    keys, places, sums, present, starts = (
+        work.keys,
+        work.places,
+        work.key_sums,
+        work.present,
+        work.counts,
+    )
+    is_few = n < _FEW_ROWS
+    # A few rows go by the number of rows with lower keys, and many by the keys themselves.
+    for j in range(n if is_few else 0):
+        lower = 0
         for i in range(n):
-            j = i
-            while j > 0 and keys[order[j - 1]] > keys[i]:
-                order[j] = order[j - 1]
-                j -= 1
-            order[j] = i
-        return
-    counts[: n_keys + 1] = 0
-    for i in range(n):
-        counts[keys[i] + 1] += 1
-    for key in range(n_keys):
-        counts[key + 1] += counts[key]
-    for i in range(n):
-        order[counts[keys[i]]] = i
-        counts[keys[i]] += 1
+            lower += keys[i] < keys[j]
+        places[j], present[lower] = lower, keys[j]
+    n_cells = n if is_few else n_keys
+    clear_rows(sums[:n_cells])
+    for j in range(n):
+        add_four(
+            sums,
+            places[j] if is_few else keys[j],
+            (work.dual[j], work.weights[j], 1.0, work.pull[j]),
+        )
+    count = start = 0
+    for cell in range(n_cells):
+        if sums[cell, COUNT]:
+            starts[cell], present[count] = start, present[cell] if is_few else cell
+            start += int(sums[cell, COUNT])
+            for column in range(4):
+                sums[count, column] = sums[cell, column]
+            count += 1
+    for j in range(n):
+        own = places[j] if is_few else keys[j]
+        places[j] = starts[own]
+        starts[own] += 1
+    return count
+
+
+@inner
+def _increments_by_key(form: RunningForm, rows: Ints, count: int, work: Workspace) -> None:
+    """For each key, sum its rows' entries of W with the rows before them."""
+    n, places, out = len(rows), work.places, work.key_increments
+    slots, loadings, sums = work.sorted_slots, work.sorted_loadings, work.slot_sums
+    for k in range(count):
+        out[k] = 0.0
+    for a in range(form.slots.shape[1]):
+        for j in range(n):
+            slots[places[j]], loadings[places[j]] = work.slots[a, j], work.loadings[a, j]
+        start = np.uint64(0)
+        for k in range(count):
+            stop, total = start + np.uint64(work.key_sums[k, COUNT]), 0.0
+            for j in range(start, stop):
+                total += loadings[j] * sums[slots[j]]
+                sums[slots[j]] += loadings[j]
+            out[k], start = out[k] - total, stop
+        _clear_slots(slots, n, sums)
+    if len(work.ones):
+        for j in range(n):
+            work.sorted_rows[places[j]], work.increments[j] = rows[j], 0.0
+        add_earlier(
+            form.coupling, work.sorted_rows[:n], work.ones, work.coupled_sums, work.increments
+        )
+        forget(form.coupling, rows, work.coupled_sums)
+        first = 0
+        for k in range(count):
+            for j in range(first, first + int(work.key_sums[k, COUNT])):
+                out[k] += work.increments[j]
+            first += int(work.key_sums[k, COUNT])
 
 
 class Setting(NamedTuple):
@@ -310,8 +384,7 @@ def split_open_nodes(
 
     A row has a draw for each variable, and as many again for random cuts.
     """
-    m = len(bins.codes)
-    variables, priority = np.empty(m, dtype=np.int64), np.empty(m)
+    m, variables, priority = len(bins.codes), work.variables, work.priority
     for node in range(first_node, tree.used[0]):
         rows = tree.rows[tree.spans[node, 0] : tree.spans[node, 1]]
         n = len(rows)
@@ -331,7 +404,12 @@ def split_open_nodes(
         # Typed, or numba would also compile each callee for these literal values.
         none = int(-1.0)
         best, chosen, chosen_shift = -np.inf, none, none
-        cut, worthwhile = LocalCut(0.0, none, none, 0.0, 0.0), False
+        cut, worthwhile, has_missing, is_keyed = (
+            LocalCut(0.0, none, none, 0.0, 0.0),
+            False,
+            False,
+            False,
+        )
         for variable in variables[:count]:
             at_random = setting.random_cuts and not bins.by_subset[variable]
             draw = draws[node - first_node, m + variable] if at_random else -1.0
@@ -344,18 +422,20 @@ def split_open_nodes(
                 bar = setting.least_gain * setting.scale * (1 + TIE)
                 worthwhile |= _score(setting, variable, most, n, levels) > bar
                 score = _score(setting, variable, found.gain, n, levels)
-                if most > 0 and score - TIE * abs(score) > best:
+                is_keyed = most > 0 and score - TIE * abs(score) > best
+                if is_keyed:
                     best, chosen, chosen_shift, cut = score, variable, shift, found
                 if bins.by_subset[variable] or not has_missing:
                     break
         if worthwhile:
-            _, has_missing = _set_keys(bins, chosen, rows, chosen_shift, work)
+            if not is_keyed:
+                _, has_missing = _set_keys(bins, chosen, rows, chosen_shift, work)
             n_left = _partition(tree, rows, cut, mean_step, work)
             _record(bins, tree, node, chosen, chosen_shift, cut, n_left, has_missing, work)
             tree.nodes[node].gain = cut.gain / setting.scale
 
 
-@compiled
+@inner
 def _draw(codes: Ints, rows: Ints, draws: Floats, wanted: int, variables: Ints) -> int:
     """Put `wanted` random variables first, passing over those that are constant in the node."""
     left, count, attempt = len(variables), 0, 0
@@ -378,14 +458,14 @@ def _draw(codes: Ints, rows: Ints, draws: Floats, wanted: int, variables: Ints) 
     return count
 
 
-@compiled
+@inner
 def _score(setting: Setting, variable: int, gain: float, n_rows: int, n_levels: int) -> float:
     # A node holds a part of each crossed group, and a part is shrunk less than the whole.
     crossing = 1 + (setting.crossing[variable] - 1) * n_rows / len(setting.diagonal)
     return gain * crossing - GAIN_BY_CHANCE * max(n_levels - 2, 0) * setting.scale
 
 
-@compiled
+@inner
 def _prioritise(
     bins: Bins,
     setting: Setting,
@@ -415,7 +495,7 @@ def _prioritise(
         priority[place], priority[best] = priority[best], priority[place]
 
 
-@compiled
+@inner
 def _set_keys(
     bins: Bins, variable: int, rows: Ints, shift: int, work: Workspace
 ) -> tuple[int, bool]:
@@ -437,22 +517,22 @@ def _set_keys(
     return n_keys, highest == missing
 
 
-@compiled
+@inner
 def _partition(tree: Sapling, rows: Ints, cut: LocalCut, mean_step: float, work: Workspace) -> int:
     """Move the left rows to the front, keeping both sides in order; return their number."""
     n_left = n_right = 0
     for j in range(len(rows)):
         row, left = rows[j], work.keys[j] <= cut.last_key
         tree.steps[np.uint64(row)] = mean_step + (cut.left_step if left else cut.right_step)
-        rows[np.uint64(n_left)], work.order[np.uint64(n_right)] = row, row
+        rows[np.uint64(n_left)], work.places[np.uint64(n_right)] = row, row
         n_left += left
         n_right += not left
     for j in range(n_right):
-        rows[n_left + j] = work.order[j]
+        rows[n_left + j] = work.places[j]
     return n_left
 
 
-@compiled
+@inner
 def _record(
     bins: Bins,
     tree: Sapling,

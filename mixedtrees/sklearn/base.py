@@ -207,7 +207,7 @@ class TreeOptions(MixedEstimator):
     _: KW_ONLY
     criterion: str = "aic"
     max_depth: int | str | None = "auto"
-    min_samples_leaf: int = 5
+    min_samples_leaf: int | str = "auto"
     min_groups_leaf: int | None = None
     max_leaves: int | str | None = "auto"
     prune: str | None = "search"

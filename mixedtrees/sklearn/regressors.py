@@ -57,7 +57,7 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
     max_depth : int, None or "auto"
         The greatest number of splits between the root and a leaf. None and ``"auto"`` set no limit
         on depth, but see `max_leaves`.
-    min_samples_leaf : int
+    min_samples_leaf : int or "auto"
         The smallest number of rows that a leaf may hold.
     min_groups_leaf : int, optional
         The smallest number of groups that a leaf may hold; for the default, see `mixedtrees.retco`.

@@ -108,6 +108,7 @@ class Leaf:
                 self.ranked.order,
                 self.ranked.breaks,
                 side,
+                np.empty((3, len(side)), dtype=np.int32),
                 one.order,
                 one.breaks,
                 other.order,
@@ -139,7 +140,8 @@ class Leaf:
             return sequences
         breaks = sequences.breaks.copy()
         if self.quorum is not None:
-            _forbid_few_groups(sequences.order, self.rows, *self.quorum, breaks)
+            passed = np.empty(min(self.quorum.least, len(self.rows)), dtype=np.int64)
+            _forbid_few_groups(sequences.order, self.rows, self.quorum.codes, passed, breaks)
         if self.evidence is not None:
             _forbid_little_evidence(sequences.order, self.evidence, breaks)
         return sequences._replace(breaks=breaks)
@@ -204,10 +206,9 @@ def _level_ranks(means: Floats) -> Floats:
 
 
 @compiled
-def _forbid_few_groups(order: Ints, rows: Ints, codes: Ints, least: int, breaks: Bools) -> None:
-    """Walk in from both ends of each ordering, clearing `breaks` until enough groups are passed."""
-    n = len(rows)
-    passed = np.empty(min(least, n), dtype=np.int64)
+def _forbid_few_groups(order: Ints, rows: Ints, codes: Ints, passed: Ints, breaks: Bools) -> None:
+    """Walk in from both ends of each ordering, clearing `breaks` until `passed` is full."""
+    n, least = len(rows), len(passed)
     for s in range(len(order)):
         for from_right in range(2):
             count = 0
@@ -241,6 +242,7 @@ def _partition(
     order: Ints,
     breaks: Bools,
     side: Ints,
+    work: Ints,
     left_order: Ints,
     left_breaks: Bools,
     right_order: Ints,
@@ -248,14 +250,12 @@ def _partition(
 ) -> None:
     n, n_left = len(side), left_order.shape[1]
     # A row's place in the left child followed by the right.
-    place = np.empty(n, dtype=np.int32)
-    ends = np.empty(2, dtype=np.int64)
-    ends[0], ends[1] = 0, n_left
+    place, moved, rank = work[0], work[1], work[2]
+    on_left, on_right = 0, n_left
     for i in range(n):
-        place[i] = ends[side[i]]
-        ends[side[i]] += 1
-    moved = np.empty(n, dtype=np.int32)
-    rank = np.empty(n, dtype=np.int32)
+        place[i] = on_right if side[i] else on_left
+        on_left += 1 - side[i]
+        on_right += side[i]
     for s in range(len(order)):
         on_left, on_right, distinct = 0, n_left, 0
         # Free of branches, since the side is a coin toss for every variable but one.

@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import compiled, prefetch
+from mixedtrees._jit import compiled, inner, prefetch
 from mixedtrees._tuning import ALIASED, METRIC_FLOOR, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.solvers.forms import add_coupled
@@ -58,6 +58,17 @@ class _Loss(NamedTuple):
     precision: float
 
 
+class _Buffers(NamedTuple):
+    """The running sums of the slots, of `by_row` and of the leaves; and room for one batch."""
+
+    sums: Floats
+    batch: Floats
+    increments: Floats
+    explained: Floats
+    slots: Ints
+    entries: Floats
+
+
 def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
     """Exact for the gain, on few rows or without crossed factors; otherwise a screen."""
     fit = evaluation.fit
@@ -74,6 +85,15 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
         pull = fit.apply(evaluation.metric(fit.dual[:, None]))[:, 0]
         loss = _Loss(min_leaf, evaluation.penalty, False, *_interpolate_metric(evaluation))
     fields = _PAIRS + 2 * running.form.slots.shape[1] + running.by_row.shape[1] + (not loss.is_gain)
+    k = running.form.slots.shape[1]
+    work = _Buffers(
+        sums=np.empty(running.form.n_slots + running.by_row.shape[1] + running.by_leaf.shape[1]),
+        batch=np.empty((_BATCH, fields)),
+        increments=np.empty(_BATCH),
+        explained=np.empty(_BATCH),
+        slots=np.empty(k * _BATCH, dtype=np.uint64),
+        entries=np.empty((3, k * _BATCH)),
+    )
 
     def scan(leaf: Leaf, sequences: Sequences) -> Floats:
         scores = blank_scores(sequences)
@@ -84,7 +104,7 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
         coupled = np.zeros(order.shape if coupling else (0, 0))
         for positions, out in zip(order, coupled, strict=False):
             add_coupled(coupling, leaf.rows[positions], np.full(len(out), 2.0), out)
-        _walk(running, leaf.column, coupled, records, order, breaks, loss, smallest, scores)
+        _walk(running, leaf.column, coupled, records, order, breaks, loss, smallest, work, scores)
         return scores
 
     return scan
@@ -116,18 +136,16 @@ def _pack(
     """Put all that the walk needs of a row in one record, so that it costs one cache miss."""
     form, by_row = running.form, running.by_row
     k, extra = form.slots.shape[1], by_row.shape[1]
-    for i, row in enumerate(rows):
+    for i in range(len(rows)):
+        row = np.uint64(rows[i])
         records[i, _DUAL], records[i, _DIAGONAL] = dual[row], form.diagonal[row]
-    for a in range(k):
-        for i, row in enumerate(rows):
-            records[i, _PAIRS + 2 * a] = form.slots[row, a]
-            records[i, _PAIRS + 2 * a + 1] = form.loadings[row, a]
-    for c in range(extra):
-        for i, row in enumerate(rows):
-            records[i, _PAIRS + 2 * k + c] = by_row[row, c]
-    if len(pull):
-        for i, row in enumerate(rows):
-            records[i, _PAIRS + 2 * k + extra] = pull[row]
+        for a in range(k):
+            records[i, np.uint64(_PAIRS + 2 * a)] = form.slots[row, a]
+            records[i, np.uint64(_PAIRS + 2 * a + 1)] = form.loadings[row, a]
+        for c in range(extra):
+            records[i, np.uint64(_PAIRS + 2 * k + c)] = by_row[row, c]
+        if len(pull):
+            records[i, np.uint64(_PAIRS + 2 * k + extra)] = pull[row]
 
 
 @compiled
@@ -140,18 +158,21 @@ def _walk(
     breaks: Bools,
     loss: _Loss,
     smallest: float,
+    work: _Buffers,
     scores: Floats,
 ) -> None:
     form, by_slot, own = running.form, running.by_slot, running.by_leaf[column]
     n, k, extra = len(records), form.slots.shape[1], running.by_row.shape[1]
     last_field = np.uint64(records.shape[1] - 1)
-    slot_sums = np.empty(form.n_slots)
-    leaf_sums, row_sums = np.empty(len(own)), np.empty(extra)
-    batch = np.empty((_BATCH, records.shape[1]))
-    increments, explained = np.empty(_BATCH), np.empty(_BATCH)
-    slots, entries = np.empty(k * _BATCH, dtype=np.uint64), np.empty((3, k * _BATCH))
+    sums, batch, increments, explained, slots, entries = work
+    slot_sums, row_sums, leaf_sums = (
+        sums[: form.n_slots],
+        sums[form.n_slots :],
+        sums[form.n_slots + extra :],
+    )
     for s in range(len(order)):
-        slot_sums[:], leaf_sums[:], row_sums[:] = 0.0, 0.0, 0.0
+        for c in range(len(sums)):
+            sums[c] = 0.0
         stop = n - loss.min_leaf
         while stop > 0 and not breaks[s, stop - 1]:
             stop -= 1
@@ -229,7 +250,7 @@ def _walk(
         scores[s, TRIED], scores[s, FLOOR] = tried, floor
 
 
-@compiled
+@inner
 def _explain_by_leaves(
     by_slot: Floats, own: Floats, slots: Ints, entries: Floats, sums: Floats
 ) -> None:
@@ -238,7 +259,8 @@ def _explain_by_leaves(
     The rows of `entries` are the loadings, the running weights, and the output.
     """
     loadings, weights, out = entries[0], entries[1], entries[2]
-    out[:] = 0.0
+    for e in range(len(slots)):
+        out[e] = 0.0
     for block in range(len(own) // LANES):
         # Unsigned indices spare the inner loop numba's check for negative ones.
         c = LANES * block

@@ -53,11 +53,11 @@ def remembered_estimates(name, monkeypatch):
     """Estimate each partition's variances once: most criteria and targets pass through the same."""
     maximise = Likelihood.maximise
 
-    def remembered(likelihood, start=None, tolerance=1e-4):
+    def remembered(likelihood, start=None, tolerance=1e-4, curvature=None):
         begins = None if start is None else start.tobytes()
         key = name, likelihood.columns.leaf.tobytes(), begins, tolerance
         if key not in ESTIMATES:
-            ESTIMATES[key] = maximise(likelihood, start, tolerance)
+            ESTIMATES[key] = maximise(likelihood, start, tolerance, curvature)
         return ESTIMATES[key]
 
     monkeypatch.setattr(Likelihood, "maximise", remembered)

@@ -1,10 +1,13 @@
 """The linear-time walk and the screened search against exact scoring."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from simulated import covariates, tree_signal
 
 import mixedtrees as mt
+from mixedtrees._tuning import EXACT_ROWS
 from mixedtrees.trees import criteria, search
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
 from mixedtrees.trees.dense_scan import CutScorer, dense_scan
@@ -58,7 +61,7 @@ def all_sequences(evaluation, leaves):
     ],
 )
 def test_the_walk_scores_every_ordering_exactly_on_large_data(terms, weights):
-    data = grouped_data(search.EXACT_ROWS + 50, n_groups=150)
+    data = grouped_data(EXACT_ROWS + 50, n_groups=150)
     formula = f"y ~ tree(x1 + x2 + x3 + kind) + {terms}"
     evaluation, leaves = grown(formula, data, Criterion("aic", frozenset()), 5, weights)
     assert not search.screens(evaluation)
@@ -104,7 +107,7 @@ def test_a_screened_cut_is_scored_exactly_and_is_nearly_the_best(
     evaluation, leaves = grown(formula, grouped_data(400, 30), chosen, 3)
     best = search.best_cut(evaluation, leaves, MIN_LEAF, charged=False)
     # The shortest list that any data get; beside crossed factors, that of 150,000 rows.
-    monkeypatch.setattr(search, "EXACT_ROWS", 0)
+    evaluation = Evaluation(replace(chosen, exact_rows=0), evaluation.fit)
     monkeypatch.setattr(search, "SHORTLIST_ROWS", 400 * (6 if "(1 | c)" in terms else 3))
     kept, shortlist = [], search.score_shortlist
 
@@ -132,7 +135,7 @@ def test_a_screened_cut_is_scored_exactly_and_is_nearly_the_best(
     ],
 )
 def test_the_summary_says_when_the_search_was_screened(terms, options, screened):
-    data = grouped_data(search.EXACT_ROWS + 1, 100)
+    data = grouped_data(EXACT_ROWS + 1, 100)
     for rows, expected in (data, screened), (data[:200], False):
         result = mt.retco(f"y ~ tree(x1 + x2) + {terms}", rows, max_leaves=2, **options).fit()
         assert ("screened" in result.summary().as_text()) == expected

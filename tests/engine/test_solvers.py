@@ -15,7 +15,8 @@ from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.solvers import blocks, nested
 from mixedtrees.covariance.solvers.blocks import BlockSolver
 from mixedtrees.covariance.solvers.crossed import CrossedSolver
-from mixedtrees.covariance.solvers.nested import NestedSolver
+from mixedtrees.covariance.solvers.nested import LayeredSolver, NestedSolver
+from mixedtrees.covariance.solvers.serial import SerialSolver
 from mixedtrees.mixed.fitting import fit_mixed
 
 
@@ -116,6 +117,8 @@ def test_leaves_with_slopes_and_their_gain_equal_dense_algebra(name):
     [
         ("three levels with slopes", NestedSolver, None),
         ("crossed slopes and nested", CrossedSolver, NestedSolver),
+        ("ar1", SerialSolver, None),
+        ("ar1 and nested", LayeredSolver, None),
         ("gp and crossed", BlockSolver, None),
         ("large blocks and crossed", CrossedSolver, BlockSolver),
     ],
@@ -129,14 +132,16 @@ def test_the_scenarios_reach_every_solver(name, outer, inner):
 @pytest.mark.parametrize(
     ("term", "n_rows", "limit"),
     [
-        ("gp(x)", layout.MAX_BLOCK_ROWS + 1, layout.MAX_BLOCK_ROWS),
-        ("ar1(x)", layout.MAX_BLOCK_ROWS + 1, layout.MAX_BLOCK_ROWS),
+        ("gp(x + a) + ar1(x)", layout.MAX_BLOCK_ROWS + 1, layout.MAX_BLOCK_ROWS),
         ("gp(x | a) + ar1(x | b)", layout.MAX_BLOCK_ROWS + 2, layout.MAX_BLOCK_ROWS),
-        ("gp(x | region)", 85_000, layout.MAX_BLOCK_ENTRIES),
-        ("(1 | a) + (1 | b)", 2 * layout.MAX_CROSSED_EFFECTS + 4, layout.MAX_CROSSED_EFFECTS),
+        ("gp(x | region) + ar1(a | region)", 85_000, layout.MAX_BLOCK_ENTRIES),
+        ("gp(x + a, neighbors=200)", 13_000, layout.MAX_NEIGHBOUR_PAIRS),
+        ("gp(x + a, neighbors=201)", 300, layout.MAX_NEIGHBOURS),
+        ("(1 | a) + (1 | b)", 30_000, 12_000),
     ],
 )
-def test_a_job_past_a_limit_is_refused_before_its_memory_is_taken(term, n_rows, limit):
+def test_a_job_past_a_limit_is_refused_before_its_memory_is_taken(term, n_rows, limit, monkeypatch):
+    monkeypatch.setattr(layout, "MAX_CROSSED_EFFECTS", 12_000)
     row, rng = np.arange(n_rows), np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(n_rows, 2)), columns=["x", "y"])
     data = data.assign(a=row // 2, b=(row + 1) // 2, region=row // 5000)

@@ -137,4 +137,4 @@ def test_imports_point_one_way():
 def test_tree_code_names_no_solver():
     package = Path(mt.__file__).parent
     for path in [*package.glob("trees/*.py"), *package.glob("ensembles/*.py")]:
-        assert set(re.findall(r"solvers\.(\w+)", path.read_text("utf-8"))) <= {"base"}, path.name
+        assert set(re.findall(r"solvers\.(\w+)", path.read_text("utf-8"))) <= {"forms"}, path.name

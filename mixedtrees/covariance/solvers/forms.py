@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numba.extending import overload
 
-from mixedtrees._jit import OPTIONS, compiled
+from mixedtrees._jit import compiled, options_for
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 
@@ -170,7 +170,7 @@ def _by_coupling(
     def function(*arguments: Any) -> None:
         raise NotImplementedError("only compiled code can call this")
 
-    @overload(function, jit_options=OPTIONS, strict=False)
+    @overload(function, jit_options=options_for(uncoupled), strict=False)
     def choose(*types: Any) -> Callable[..., None]:
         return versions.get(getattr(types[0], "instance_class", type(None)), uncoupled)
 

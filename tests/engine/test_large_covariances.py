@@ -1,0 +1,307 @@
+"""The serial, Vecchia, sparse and iterative solvers against covariances written out."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from scipy.spatial.distance import cdist, pdist
+
+import mixedtrees as mt
+from mixedtrees.covariance import kernels, kriging, layout
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.solvers import crossed, elimination
+from mixedtrees.covariance.solvers.forms import earlier_products
+from mixedtrees.covariance.solvers.vecchia import neighbourhoods_of
+from mixedtrees.covariance.structure import Structure
+
+
+def assert_close(actual, expected):
+    np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-8)
+
+
+@cache
+def field(n, seed=0):
+    """Sites with a process, times with repeats and gaps, and factors of several kinds."""
+    rng = np.random.default_rng(seed)
+    sites = rng.uniform(size=(n, 2))
+    data = pd.DataFrame(sites, columns=["u", "v"]).assign(
+        x=rng.normal(size=n),
+        w=rng.uniform(0.5, 2, n),
+        time=rng.integers(n // 2, size=n),
+        series=rng.integers(2, size=n),
+        block=rng.integers(6, size=n),
+        g=rng.integers(7, size=n),
+        a=rng.integers(n // 3, size=n),
+        b=rng.integers(n // 4, size=n),
+        c=rng.integers(n // 8, size=n),
+    )
+    surface = np.linalg.cholesky(np.exp(-cdist(sites, sites) / 0.2)) @ rng.normal(size=n)
+    effects = sum(rng.normal(0, 0.7, n)[data[name]] for name in "gabc")
+    noise = rng.normal(0, 0.4, n)
+    return data.assign(
+        top=data.block // 2,
+        y=data.x + surface + rng.normal(size=7)[data.g] + noise,
+        z=data.x + effects + noise,
+    )
+
+
+def covariance_of(terms, n=150, sign=1):
+    structure = mt.lmer(f"y ~ x + {terms}", field(n), weights="w")._problem.structure
+    params = np.random.default_rng(1).uniform(0.4, 1.2, structure.n_params)
+    params[0] *= sign
+    params[1:2] -= 2.5
+    return structure.at(params)
+
+
+def written_out(covariance, parts=None):
+    variance = np.diag(1 / covariance.structure.weights)
+    for part in covariance.structure.components if parts is None else parts:
+        values, codes = part.term.values, part.term.codes
+        separation = part.effect.separation(values[:, None], values)
+        own = part.effect.between(covariance.params[part.span], separation)
+        variance += own * (codes[:, None] == codes)
+    return variance
+
+
+def assert_solves(covariance, variance):
+    precision, factor = np.linalg.inv(variance), covariance.factor
+    n, rng = len(variance), np.random.default_rng(0)
+    columns = Columns(rng.integers(3, size=n), 3, rng.normal(size=(n, 2)))
+    matrix, logdet = columns.matrix(), np.linalg.slogdet(variance)[1]
+    thin = rng.normal(size=(n, 6)) * (rng.uniform(size=(n, 6)) < 0.1)
+    assert_close(factor.logdet, logdet)
+    assert_close(factor.solve(matrix), precision @ matrix)
+    assert_close(factor.diagonal, precision.diagonal())
+    assert_close(factor.quadratic(sparse.csc_array(thin)), np.diag(thin.T @ precision @ thin))
+    assert_close(covariance.multiply(matrix), variance @ matrix)
+    assert_close(covariance.gram(matrix), matrix.T @ variance @ matrix)
+    own_logdet, gram = covariance.structure.solver.cross_products(columns)(covariance.params)
+    assert_close(own_logdet, logdet)
+    assert_close(gram, matrix.T @ precision @ matrix)
+
+    rest = factor.unscanned()
+    rows, values, earlier = rng.permutation(n)[: n // 2], rng.normal(size=n // 2), np.empty(n // 2)
+    earlier_products(factor.scanned.form, rows, values, earlier)
+    assert_close(earlier, np.tril((precision + rest @ rest.T)[np.ix_(rows, rows)], -1) @ values)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "ar1(time)",
+        "gp(u | block)",
+        "ar1(time | block) + (x | block) + (1 | top)",
+        "ar1(time | series) + (x | g) + (1 | c)",
+    ],
+)
+def test_the_serial_solver_equals_dense_algebra(terms, sign, monkeypatch):
+    monkeypatch.setattr(layout, "CHUNK_ENTRIES", 3_000)
+    covariance = covariance_of(terms, 300, sign)
+    assert type(covariance.factor.scanned.form.coupling).__name__ == "SerialCoupling"
+    assert_solves(covariance, written_out(covariance))
+
+
+def literal_vecchia(covariance):
+    """Regress each row on its nearest earlier ones of the same block."""
+    part, *bars = covariance.structure.components
+    exact, term = written_out(covariance, [part]), part.term
+    order = neighbourhoods_of(term, part.effect).order
+    distances = cdist(*[term.values / part.effect.extent] * 2)
+    whitener = np.zeros(exact.shape)
+    for place, row in enumerate(order):
+        earlier = order[:place][term.codes[order[:place]] == term.codes[row]]
+        near = earlier[np.argsort(distances[row, earlier])[: part.effect.neighbors]]
+        slopes = np.linalg.solve(exact[np.ix_(near, near)], exact[near, row])
+        whitener[row, row], whitener[row, near] = 1.0, -slopes
+        whitener[row] /= np.sqrt(exact[row, row] - slopes @ exact[near, row])
+    others = written_out(covariance, bars) - written_out(covariance, [])
+    return np.linalg.inv(whitener.T @ whitener) + others
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "gp(u + v, neighbors=6)",
+        "gp(u + v, neighbors=1, kernel='gaussian')",
+        "gp(u + v, neighbors=6, kernel='matern32', anisotropic=True) + (x | g)",
+        "gp(u + v, neighbors=6, distance='great_circle')",
+        "gp(u + v | block, neighbors=9) + (x | top)",
+        "gp(u + v | block, neighbors=9) + (1 | top) + (1 | g)",
+    ],
+)
+def test_the_vecchia_solver_equals_its_definition(terms):
+    covariance = covariance_of(terms)
+    assert_solves(covariance, literal_vecchia(covariance))
+
+
+def test_the_order_spreads_its_first_sites_and_ignores_that_of_the_rows():
+    term = covariance_of("gp(u + v, neighbors=6)", 900).structure.components[0]
+    ordered = term.term.values[neighbourhoods_of(term.term, term.effect).order]
+    backwards = term.term.take(np.arange(900)[::-1])
+    assert (backwards.values[neighbourhoods_of(backwards, term.effect).order] == ordered).all()
+    for count in (20, 100):
+        gaps = (
+            cdist(term.term.values, first).min(axis=1).max()
+            for first in (ordered[:count], term.term.values[:count])
+        )
+        assert next(gaps) < next(gaps)
+        assert pdist(ordered[:count]).min() > pdist(term.term.values[:count]).min()
+
+
+def with_all_neighbours(monkeypatch):
+    """Keep the approximation's code where it would give way to the exact solver."""
+    monkeypatch.setattr(kernels, "fits_dense_blocks", lambda sizes: False)
+
+
+@pytest.mark.parametrize("few_effects", [1_000, 0])
+@pytest.mark.parametrize("bars", ["", "+ (1 | g)"])
+def test_with_all_neighbours_every_figure_is_the_exact_one(bars, few_effects, monkeypatch):
+    data, new = field(80)[:60], field(80)[60:].assign(g=np.arange(20))
+    exact = mt.lmer(f"y ~ x + gp(u + v) {bars}", data, weights="w").fit()
+    with_all_neighbours(monkeypatch)
+    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    result = mt.lmer(f"y ~ x + gp(u + v, neighbors=59) {bars}", data, weights="w").fit()
+    assert "Vecchia" in str(result.summary())
+    assert result.llf == pytest.approx(exact.llf, abs=1e-7)
+    np.testing.assert_allclose(result.bse_fe, exact.bse_fe, rtol=1e-4)
+    for random in ("all", ["gp"], "new"):
+        tables = (
+            each.get_prediction(new, random=random).summary_frame() for each in (result, exact)
+        )
+        pd.testing.assert_frame_equal(*tables, rtol=1e-3)
+    pd.testing.assert_series_equal(result.fittedvalues, exact.fittedvalues, rtol=1e-3)
+
+
+def test_twenty_neighbours_come_close_and_survive_saving(tmp_path):
+    data, new = field(700)[:600], field(700)[600:]
+    exact, result = (
+        mt.lmer(f"y ~ x + gp(u + v{option}) + (1 | g)", data).fit()
+        for option in ("", ", neighbors=20")
+    )
+    assert "Vecchia" not in str(exact.summary())
+    assert (abs(result.fe_params - exact.fe_params) < 0.2 * exact.bse_fe).all()
+    np.testing.assert_allclose(result.variance_components.sd, exact.variance_components.sd, 0.05)
+    ours, theirs = (each.get_prediction(new).summary_frame() for each in (result, exact))
+    assert (abs(ours["mean"] - theirs["mean"]) < 0.2 * theirs["mean_se"]).all()
+    np.testing.assert_allclose(ours["mean_se"], theirs["mean_se"], rtol=0.03)
+    result.save(tmp_path / "model")
+    pd.testing.assert_frame_equal(
+        mt.load(tmp_path / "model").get_prediction(new).summary_frame(), ours
+    )
+
+
+def test_a_block_past_the_exact_limit_is_approximated_unasked(monkeypatch):
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 100)
+    assert "with 20 neighbours" in " ".join(
+        str(mt.lmer("y ~ gp(u + v)", field(150)).fit().summary()).split()
+    )
+    assert "Vecchia" not in str(mt.lmer("y ~ ar1(time)", field(150)).fit().summary())
+
+
+@pytest.mark.parametrize("terms", ["ar1(time | series)", "gp(u + v, neighbors=20)"])
+def test_draws_have_the_covariance_of_the_process(terms):
+    covariance = covariance_of(terms, 80)
+    expected = written_out(covariance) - written_out(covariance, [])
+    draws = covariance.draw_terms(np.random.default_rng(0), 20_000)
+    assert np.abs(np.cov(draws) - expected).max() < 0.06 * expected.max()
+
+
+@pytest.mark.parametrize("few_effects", [1_000, 0])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_serial_kriging_equals_dense_algebra(sign, few_effects, monkeypatch):
+    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    covariance = covariance_of("ar1(time | series) + (x | g)", 300, sign)
+    process, bar = (part.term.take(np.arange(40)) for part in covariance.structure.components)
+    times = np.r_[process.values[:10, 0], np.linspace(-5, 160, 30)][:, None]
+    rows = {0: replace(process, values=times, codes=np.arange(40) % 3), 1: bar}
+    crosses = [covariance.operators[index].cross(term).toarray() for index, term in rows.items()]
+    precision, matrix = np.linalg.inv(written_out(covariance)), field(300)[["x", "y"]].to_numpy()
+    for terms, cross in (rows, sum(crosses)), ({0: rows[0]}, crosses[0]):
+        assert_close(
+            kriging.Kriging(covariance).explained(terms), np.diag(cross @ precision @ cross.T)
+        )
+    operator = covariance.operators[0]
+    assert_close(operator.look_up(operator.table(matrix), rows[0]), crosses[0] @ matrix)
+
+
+CROSSED = ["(1 | a) + (1 | b) + (x | c)", "(x | a) + (1 | b) + (1 | c) + (1 | g)"]
+
+
+@pytest.mark.parametrize("terms", [*CROSSED, "gp(u + v | block, neighbors=2) + (1 | a)"])
+def test_the_sparse_factorisation_equals_dense_algebra(terms, monkeypatch):
+    monkeypatch.setattr(crossed, "_PLANNED_EFFECTS", (0, 10_000))
+    monkeypatch.setattr(elimination, "_SMALL_CORE", 10)
+    monkeypatch.setattr(elimination, "_FULL", 0.5)
+    covariance = covariance_of(terms, 300)
+    assert len(covariance.structure.solver._plan.rows) > 100
+    assert_solves(covariance, (literal_vecchia if "gp" in terms else written_out)(covariance))
+
+
+def iterating(monkeypatch, exact_variances=False):
+    monkeypatch.setattr(crossed, "MOST_DENSE_EFFECTS", 0)
+    monkeypatch.setattr(crossed, "MOST_DENSE_EFFECTS_ONCE", 10_000 * exact_variances)
+
+
+@pytest.mark.parametrize("terms", CROSSED)
+def test_iteration_solves_exactly_and_estimates_the_rest_without_bias(terms, monkeypatch):
+    iterating(monkeypatch)
+    covariance = covariance_of(terms, 300)
+    variance, matrix = written_out(covariance), field(300)[["x", "y"]].to_numpy()
+    precision = np.linalg.inv(variance)
+    np.testing.assert_allclose(covariance.factor.solve(matrix), precision @ matrix, atol=1e-6)
+    monkeypatch.setattr("mixedtrees.covariance.solvers.iterative.LOGDET_PROBES", 3_000)
+    factor = (
+        Structure(covariance.structure.components, covariance.structure.weights)
+        .at(covariance.params)
+        .factor
+    )
+    assert factor.logdet == pytest.approx(np.linalg.slogdet(variance)[1], abs=0.3)
+    np.testing.assert_allclose(factor.diagonal, precision.diagonal(), atol=0.03)
+
+
+@pytest.mark.parametrize("exact_variances", [True, False])
+@pytest.mark.parametrize("process", ["", "+ ar1(time | series)"])
+def test_an_iterative_fit_is_close_and_says_what_is_approximate(
+    process, exact_variances, monkeypatch
+):
+    data, new = field(900)[:800], field(900)[800:]
+    formula = f"z ~ x + (1 | a) + (1 | b) + (1 | c) {process}"
+    data = data.assign(z=data.z + np.sin(data.time / 20) * bool(process))
+    exact = mt.lmer(formula, data).fit()
+    wanted, blups = exact.get_prediction(new).summary_frame(), exact.random_effects_se["b"]
+    iterating(monkeypatch, exact_variances)
+    result = mt.lmer(formula, data).fit()
+    words = " ".join(str(result.summary()).split())
+    assert "Monte Carlo estimate" in words
+    assert ("are simulated" in words) != exact_variances
+    assert (abs(result.fe_params - exact.fe_params) < 0.1 * exact.bse_fe).all()
+    np.testing.assert_allclose(result.variance_components.sd, exact.variance_components.sd, 0.05)
+    errors = result.get_prediction(new).summary_frame()["mean_se"] / wanted["mean_se"]
+    for ratios in errors, result.random_effects_se["b"] / blups:
+        assert np.sqrt(np.mean((ratios - 1) ** 2)) < (0.03 if exact_variances else 0.07)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
+@pytest.mark.parametrize("function", [mt.retco, mt.forest, mt.boost])
+@pytest.mark.parametrize("terms", ["gp(u + v, neighbors=8)", "ar1(time)", "(1 | a) + (1 | b)"])
+def test_every_model_and_family_finds_a_step_through_each_solver(
+    terms, function, family, monkeypatch
+):
+    iterating(monkeypatch)
+    data, rng = field(300), np.random.default_rng(2)
+    eta = 2.5 * (data.w > 1.2) - 1 + (data.z if "|" in terms else data.y - data.x) / 3
+    responses = {
+        "gaussian": rng.normal(eta),
+        "poisson": rng.poisson(np.exp(eta)),
+        "binomial": rng.logistic(eta) > 0,
+    }
+    size = {"max_leaves": 3} if function is mt.retco else {"n_trees": 12, "random_state": 0}
+    data = data.assign(r=responses[family], noise=rng.normal(size=300))
+    result = function(f"r ~ tree(w + noise) + {terms}", data, family=family, **size).fit()
+    assert result.converged
+    assert result.feature_importances().index[0] == "w"
+    assert np.isfinite(result.get_prediction(data[:9]).summary_frame()).all(axis=None)
