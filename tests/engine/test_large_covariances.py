@@ -184,7 +184,9 @@ def test_twenty_neighbours_come_close_and_survive_saving(tmp_path):
     )
     assert "Vecchia" not in str(exact.summary())
     assert (abs(result.fe_params - exact.fe_params) < 0.2 * exact.bse_fe).all()
-    np.testing.assert_allclose(result.variance_components.sd, exact.variance_components.sd, 0.05)
+    # On a bounded region the data fix only the ratio of a process's variance to its range.
+    tables = result.variance_components, exact.variance_components
+    np.testing.assert_allclose(*(t["variance"] / t["range"].fillna(1) for t in tables), 0.05)
     ours, theirs = (each.get_prediction(new).summary_frame() for each in (result, exact))
     assert (abs(ours["mean"] - theirs["mean"]) < 0.2 * theirs["mean_se"]).all()
     np.testing.assert_allclose(ours["mean_se"], theirs["mean_se"], rtol=0.03)
