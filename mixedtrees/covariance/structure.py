@@ -78,6 +78,8 @@ class Structure:
 
     def take(self, rows: Ints) -> Self:
         """The structure on some of the rows, with the same parameters."""
+        if np.array_equal(rows, np.arange(self.n_rows)):
+            return self
         parts = tuple(replace(part, term=part.term.take(rows)) for part in self.components)
         return type(self)(parts, self.weights[rows])
 

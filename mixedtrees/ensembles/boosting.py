@@ -108,9 +108,8 @@ class _Booster:
         self.converged = True
 
     def use(self, variances: Estimate) -> None:
-        params = self._plan.steering(variances)
-        self._covariance = self.training.structure.at(params)
-        self._grower = self._plan.search.on(self.rows, params, variances.scale)
+        self._covariance = self.training.structure.at(self._plan.steering(variances))
+        self._grower = self._plan.search.on(self.rows, self._covariance, variances.scale)
         self._linear = LeafSolver(self._covariance, self.training.linear)
 
     def advance(self, rounds: int) -> list[tuple[Tree, Floats]]:

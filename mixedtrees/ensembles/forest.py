@@ -130,10 +130,9 @@ class GeneralizedSearch:
     problem: Problem
     search: LocalSearch
 
-    def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
-        covariance = self.search.problem.structure.take(rows).at(params)
+    def on(self, rows: Ints, covariance: Covariance, scale: float) -> TreeGrower:
         return _GeneralizedGrower(
-            self.problem.take(rows), self.search.on(rows, params, scale), covariance
+            self.problem.take(rows), self.search.on(rows, covariance, scale), covariance
         )
 
 
@@ -165,7 +164,7 @@ def grow_member(
     problem: Problem, search: Search, sampling: Sampling, variances: Estimate, ticket: Ticket
 ) -> Member:
     rows, absent = sampling.draw(ticket)
-    grower = search.on(rows, variances.params, variances.scale)
+    grower = search.on(rows, problem.structure.take(rows).at(variances.params), variances.scale)
     grown = grower.grow(problem.response[rows], ticket.rng)
     member = Member.of(grown.tree, grown.values, problem.features, rows, absent)
     return member._replace(converged=grown.converged)

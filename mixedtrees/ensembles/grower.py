@@ -81,7 +81,8 @@ class TreeGrower(Protocol):
 class Search(Protocol):
     """A way of growing trees on samples of one problem's rows."""
 
-    def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower: ...
+    def on(self, rows: Ints, covariance: Covariance, scale: float) -> TreeGrower:
+        """`covariance` is that of the `rows`."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class ExactSearch:
     ranks: Ranks
     rules: Rules
 
-    def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
+    def on(self, rows: Ints, covariance: Covariance, scale: float) -> TreeGrower:
+        params = covariance.params
         if np.array_equal(rows, np.arange(self.problem.n_rows)):
             return self._grower(self.problem, None, params)
         sample = replace(self.problem, features=self.ranks.features).take(rows)
@@ -141,8 +143,7 @@ class LocalSearch:
         rules = replace(self.rules, min_leaf=min_leaf)
         return replace(self, rules=rules, ridge=max(self.ridge, LEAF_PRECISION / typical))
 
-    def on(self, rows: Ints, params: Floats, scale: float) -> TreeGrower:
-        covariance = self.problem.structure.take(rows).at(params)
+    def on(self, rows: Ints, covariance: Covariance, scale: float) -> TreeGrower:
         linear = self.problem.linear[rows]
         return LocalGrower(self, self.bins.take(rows), covariance, linear, scale)
 

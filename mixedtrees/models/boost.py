@@ -16,13 +16,11 @@ from mixedtrees._tuning import (
     CV_FOLDS,
     ENOUGH_GROUPS,
     ENOUGH_ROWS,
-    FEWEST_GROUPS,
-    FINAL_TOLERANCE,
     RIDGE_ROWS,
 )
-from mixedtrees._typing import Bools, Floats
+from mixedtrees._typing import Bools
 from mixedtrees.ensembles import boosting
-from mixedtrees.ensembles.ensemble import Ensemble, Rival, tempered_share
+from mixedtrees.ensembles.ensemble import Ensemble, Rival
 from mixedtrees.ensembles.grower import LocalSearch
 from mixedtrees.fitted import Forecast
 from mixedtrees.mixed.fitting import conditioned, fit_mixed
@@ -33,7 +31,7 @@ from mixedtrees.models.base import Model
 from mixedtrees.models.ensembles import EnsembleModel
 from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
-from mixedtrees.trees.holdout import assign_folds, holdout_units
+from mixedtrees.trees.holdout import assign_folds
 
 _HELD_OUT = "The number of trees and the variances come from held-out residuals."
 _IN_SAMPLE = "No rows were held out, so the variances are in-sample ones, and too small."
@@ -75,7 +73,7 @@ def boost(
         By default, logit for a binomial response and log for counts.
     weights : str or array of shape (n,), optional
         Precision weights, as a column name or as values: a row's residual variance is
-        ``scale / weight``.
+        ``scale / weight``. In the other families they multiply its log-likelihood.
     missing : {"drop", "raise"}
         Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
     n_trees : int
@@ -167,15 +165,14 @@ class BoostModel(EnsembleModel):
             ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
             fit = fit_mixed(problem, reml=reml, explained=explained, at=found.variances)
             held = problem.take(found.rows)
-            error = np.average(held.errors(found.means) ** 2, weights=held.structure.weights)
-            outcome = self._outcome(ensemble, fit, float(error), self._shared, (_HELD_OUT,))
+            outcome = self._outcome(ensemble, fit, _error(held, found), self._shared, (_HELD_OUT,))
             stopped = found.stopped
 
             # A generalized model's parameters are on a basis of unit weights.
             cap = CAP / fit.covariance.structure.weights.mean() if problem.family else CAP
             if terms := self._tempered_terms(problem, start, found.variances, cap=cap):
                 assert isinstance(search, LocalSearch)
-                plain, first = _rival(ensemble, fit, held, found), found
+                plain = _rival(ensemble, fit, held, found)
                 random_cuts = replace(search, random_cuts=True)
                 plan = replace(plan, search=random_cuts, tempered=terms, cap=cap)
                 found = boosting.validate(plan, folds, start, most, self._shared, rng)
@@ -189,9 +186,9 @@ class BoostModel(EnsembleModel):
                 )
                 tempered = _rival(ensemble, fit, held, found)
                 if problem.family:
-                    outcome = self._with_generalized_forecast(
-                        outcome, plan, (plain, tempered), (first, found)
-                    )
+                    forecast = _generalized_forecast(problem, outcome, tempered, found, terms)
+                    details = {**outcome.details, "held_out_error": _error(held, found)}
+                    outcome = replace(outcome, forecast=forecast, details=details)
                 else:
                     outcome = self._with_forecast(outcome, plain, tempered, found.rows, terms, reml)
                 stopped &= found.stopped or not outcome.forecast
@@ -200,50 +197,6 @@ class BoostModel(EnsembleModel):
         note = f"Boosting reached n_trees={most:,} before it stopped improving; try more."
         return replace(outcome, notes=(*outcome.notes, note))
 
-    def _with_generalized_forecast(
-        self,
-        outcome: Outcome,
-        plan: boosting.Plan,
-        rivals: tuple[Rival, Rival],
-        runs: tuple[boosting.Validation, boosting.Validation],
-    ) -> Outcome:
-        """As `_with_forecast`; errors are weighed by the variance of the response."""
-        problem, (plain, tempered), rows = plan.problem, rivals, runs[0].rows
-        held, family = problem.take(rows), problem.family
-        assert family is not None
-        weights = held.structure.weights / family.variance(
-            (runs[0].means + runs[1].means) / 2
-        ).clip(1e-10)
-        groups = holdout_units(problem.structure, self._shared, FEWEST_GROUPS)[0][rows]
-        share = tempered_share(plain.errors, tempered.errors, weights, groups)
-        if not share:
-            return outcome
-
-        def blend(one: Floats, other: Floats) -> Floats:
-            return (1 - share) * one + share * other
-
-        left = blend(runs[0].fixed, runs[1].fixed)
-        variances = plan.variances(held, left, runs[0].variances, FINAL_TOLERANCE)
-        ensemble, columns = plain.ensemble.blended(tempered.ensemble, share), plain.fit.columns
-        coefficients = blend(plain.fit.estimate.coefficients, tempered.fit.estimate.coefficients)
-        fixed = columns.dot(coefficients) + ensemble.predict(problem.features)
-        # The level is set so that the means over groups add up to the responses.
-        spread = problem.structure.at(variances.params).term_variances(problem.structure.names)
-        eta, weights = problem.with_offset(fixed), problem.structure.weights
-        shift = brentq(
-            lambda by: weights @ (family.average(eta + by, spread) - problem.response), -60, 60
-        )
-        coefficients[0] += shift
-        covariance, residual = conditioned(problem, fixed + shift, variances)
-        posterior = Posterior.of(covariance, columns, residual)
-        predictor = replace(
-            outcome.predictor, ensemble=ensemble, coefficients=coefficients, posterior=posterior
-        )
-        forecast = Forecast(predictor, 1.0, plan.tempered)
-        return replace(
-            outcome, forecast=forecast, details={**outcome.details, "tempered_share": share}
-        )
-
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:
         fold = assign_folds(problem, self._shared, CV_FOLDS, rng)
         shares = [ENOUGH_ROWS / problem.n_rows]
@@ -251,6 +204,42 @@ class BoostModel(EnsembleModel):
             ENOUGH_GROUPS / part.term.n_levels for part in problem.structure.finest_first[:1]
         ]
         return [fold == number for number in np.unique(fold)[: math.ceil(CV_FOLDS * max(shares))]]
+
+
+def _generalized_forecast(
+    problem: Problem,
+    outcome: Outcome,
+    tempered: Rival,
+    found: boosting.Validation,
+    terms: frozenset[str],
+) -> Forecast:
+    """New groups get the tempered ensemble alone.
+
+    Averaged through a link, a fixed part that misses differences between groups is far off, and
+    errors with tails as heavy as those of counts seldom prove it. Where the model holds, the GLS
+    ensemble is better by a per cent or two only.
+    """
+    family, ensemble, columns = problem.family, tempered.ensemble, tempered.fit.columns
+    assert family is not None
+    coefficients, structure = tempered.fit.estimate.coefficients.copy(), problem.structure
+    fixed = columns.dot(coefficients) + ensemble.predict(problem.features)
+    # The level is set so that the means over groups add up to the responses.
+    spread = structure.at(found.variances.params).term_variances(structure.names)
+    eta, weights = problem.with_offset(fixed), structure.weights
+    shift = brentq(
+        lambda by: weights @ (family.average(eta + by, spread) - problem.response), -60, 60
+    )
+    coefficients[0] += shift
+    covariance, residual = conditioned(problem, fixed + shift, found.variances)
+    posterior = Posterior.of(covariance, columns, residual)
+    predictor = replace(
+        outcome.predictor, ensemble=ensemble, coefficients=coefficients, posterior=posterior
+    )
+    return Forecast(predictor, 1.0, terms)
+
+
+def _error(held: Problem, found: boosting.Validation) -> float:
+    return float(np.average(held.errors(found.means) ** 2, weights=held.structure.weights))
 
 
 def _rival(ensemble: Ensemble, fit: Projection, held: Problem, found: boosting.Validation) -> Rival:

@@ -414,10 +414,11 @@ def forecast_notes(record: Record) -> Iterator[str]:
     """Why there are two values; the first sentence can stand alone."""
     forecast, details = record.forecast, record.details
     if forecast and record.predictor.ensemble:
+        share = details.get("tempered_share", 1)
+        blend = f"a blend in which {share:.0%} comes from " * (share < 1)
         yield (
-            "Known groups get these trees and their BLUPs. New groups get a blend in which "
-            f"{details.get('tempered_share', 1):.0%} comes from further, tempered trees, which "
-            "learn more from differences between groups."
+            f"Known groups get these trees and their BLUPs. New groups get {blend}further, "
+            "tempered trees, which learn more from differences between groups."
         )
     elif forecast and details.get("tempered"):
         yield (

@@ -45,7 +45,7 @@ def grown(
     search = grower.LocalSearch(
         problem, bin_features(problem.features), rules, random_cuts=seed is not None
     )
-    on_rows = search.on(np.arange(n_rows), fit.estimate.params, fit.estimate.scale)
+    on_rows = search.on(np.arange(n_rows), fit.covariance, fit.estimate.scale)
     result = on_rows.grow(problem.response, np.random.default_rng(seed or 0))
     return result, problem, fit.covariance.factor.solve(np.eye(n_rows)), fit.estimate.scale
 
@@ -163,7 +163,7 @@ def test_corrected_histograms_pass_on_the_exact_winner_between_groups(monkeypatc
     params = problem.structure.components[0].effect.params_for_root(np.array([[0.45]]))
 
     def root():
-        on_rows = search.on(np.arange(len(data)), params, fit.estimate.scale)
+        on_rows = search.on(np.arange(len(data)), problem.structure.at(params), fit.estimate.scale)
         return on_rows.grow(problem.response, np.random.default_rng(0)).tree.nodes[0]
 
     screened = root()

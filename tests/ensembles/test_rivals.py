@@ -72,7 +72,7 @@ def test_an_mrf_tree_gives_every_leaf_its_likeliest_cut():
     model = mt.mrf(FORMULA, data, max_depth=2, max_features=None)
     problem, null = model._problem, mt.lmer("y ~ 1 + (1 | g)", data).fit()
     search = MrfSearch(problem, Ranks.of(problem.features), model._rules(True, stop=False))
-    grown = search.on(np.arange(60), np.ones(1), 1.0).grow(
+    grown = search.on(np.arange(60), problem.structure.at(np.ones(1)), 1.0).grow(
         problem.response, np.random.default_rng(0)
     )
 
