@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -139,7 +138,8 @@ class Columns:
         """X times a vector or a matrix."""
         if not self.n_leaves:
             return self.dense @ coefficients
-        out = coefficients.take(self.leaf, axis=0)
+        # The codes are in range, and numpy's check of that would take as long as the copy.
+        out = coefficients.take(self.leaf, axis=0, mode="clip")
         for block, slope in self._slope_blocks():
             out += (coefficients[block].take(self.leaf, axis=0).T * slope).T
         if self.dense.shape[1]:
@@ -158,13 +158,16 @@ class Columns:
         """X' diag(weights) X."""
         own = self.leaf_width
         out = np.zeros((self.width, self.width))
-        out[:, own:] = self.transpose_dot(self.dense * weights[:, None])
+        if self.dense.shape[1]:
+            out[:, own:] = self.transpose_dot(self.dense * weights[:, None])
         if own:
             out[own:, :own] = out[:own, own:].T
             places = np.arange(own).reshape(-1, self.n_leaves)
-            terms = list(zip(places, (np.ones(1), *self.slopes), strict=True))
-            for (rows, one), (columns, other) in product(terms, terms):
-                out[rows, columns] = self.leaf_totals(weights * (one * other))
+            weighted = [weights, *(weights * slope for slope in self.slopes)]
+            for rows, values in zip(places, weighted, strict=True):
+                out[rows, places[0]] = self.leaf_totals(values)
+                for columns, slope in zip(places[1:], self.slopes, strict=True):
+                    out[rows, columns] = self.leaf_totals(values * slope)
         return out
 
     def leaf_totals(self, values: Floats) -> Floats:
@@ -184,6 +187,8 @@ class Columns:
 
 def group_sums(codes: Ints, n_groups: int, matrix: Floats) -> Floats:
     """Column sums of `matrix` within groups, shape (G, r)."""
+    if n_groups == 1:
+        return matrix.sum(axis=0, keepdims=True)
     out = np.zeros((n_groups, matrix.shape[1]))
     _add_rows(codes, np.ascontiguousarray(matrix), out)
     return out
@@ -209,8 +214,13 @@ def _add_by_group(
     for a in range(k):
         for i in range(len(leaf)):
             out[np.uint64(codes[i]), a, np.uint64(leaf[i])] += values[i, a]
+        # Neighbours often share a group, and a sum in a register does not wait on memory.
+        total = 0.0
         for i in range(len(codes) if width == 1 else 0):
-            out[np.uint64(codes[i]), a, first] += values[i, a] * dense[i, 0]
+            total += values[i, a] * dense[i, 0]
+            if i + 1 == len(codes) or codes[i + 1] != codes[i]:
+                out[np.uint64(codes[i]), a, first] += total
+                total = 0.0
     for i in range(len(codes) if width > 1 else 0):
         for a in range(k):
             group, value = np.uint64(codes[i]), values[i, a]

@@ -45,8 +45,7 @@ class FactorTerms:
 
     def root(self, params: Floats) -> Floats:
         """lme4's relative covariance factor for one group, shape (k, k)."""
-        root = np.zeros((self.k, self.k))
-        start = 0
+        root, start = np.zeros((self.k, self.k)), 0
         for part in self.components:
             assert isinstance(part.effect, GroupedEffect)
             stop = start + len(part.effect.basis)

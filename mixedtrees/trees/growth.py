@@ -228,7 +228,7 @@ class Grower:
                 return
             step = self._split(cut)
             if bounds and self._open:
-                bounds.loosen(evaluation.fit, self.fit, cut.leaf.column)
+                bounds.loosen(evaluation.fit, self.fit, cut.leaf.column, cut.contrast)
             yield step
 
     def path(self) -> Path:

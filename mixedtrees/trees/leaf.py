@@ -100,7 +100,7 @@ class Leaf:
         assert self.ranked is not None
         side = np.ones(len(self.rows), dtype=np.uint8)
         side[left] = 0
-        parts = [self.rows[side == 0], self.rows[side == 1]]
+        parts = [self.rows.compress(side == 0), self.rows.compress(side)]
         sequences: list[Sequences | None] = [None, None]
         if ranked:
             one, other = (_empty(self.ranked.variable, len(rows)) for rows in parts)

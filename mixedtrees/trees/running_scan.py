@@ -328,15 +328,25 @@ class GainBounds:
                     best = max(best, _rescan(leaf, sequences, memory, wanted, scan))
         return out
 
-    def loosen(self, before: Projection, after: Projection, column: int) -> None:
-        """Allow for the split that parted `column` from the last leaf, and for the refit."""
+    def loosen(
+        self, before: Projection, after: Projection, column: int, contrast: Floats | None = None
+    ) -> None:
+        """Allow for the split that parted `column` from the last leaf, and for the refit.
+
+        `contrast` is Pu for that split, at the variances from before it.
+        """
         columns, covariance = after.columns, after.covariance
-        contrast = after.whitener[column] - after.whitener[columns.n_leaves - 1]
-        removed = covariance.solve(
-            columns.dot(after.whitener @ contrast / np.linalg.norm(contrast))
+        direction = after.whitener[column] - after.whitener[columns.n_leaves - 1]
+        length = np.linalg.norm(direction)
+        if contrast is not None and np.array_equal(before.estimate.params, after.estimate.params):
+            removed = contrast[:, 0] * length
+        else:
+            removed = covariance.solve(columns.dot(after.whitener @ direction / length))
+        moved = after.dual - before.dual
+        overlap, drift = (
+            columns.leaf_totals(np.square(each, out=each)) for each in (removed, moved)
         )
-        overlap = columns.leaf_totals(removed**2)
-        drift = np.sqrt(columns.leaf_totals((after.dual - before.dual) ** 2))
+        drift = np.sqrt(drift)
         growth = covariance.structure.growth(before.estimate.params, after.estimate.params)
         with np.errstate(divide="ignore", invalid="ignore"):
             for memory in self._known.values():

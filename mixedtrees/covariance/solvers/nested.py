@@ -80,7 +80,10 @@ class NestedSolver:
             solved = factor.solve(scaled)
             blocks = Columns.of(solved).by_group(level.codes, level.n_groups, scaled)
             logdet = factor.logdet + _factorise(blocks)
-            _whiten_rows(blocks, level.codes, solved)
+            if level.k == 1:
+                solved /= blocks[:, 0].take(level.codes, axis=0)
+            else:
+                _whiten_rows(blocks, level.codes, solved)
             loadings = np.hstack([loadings, solved]) if loadings.size else solved
             factor = NestedFactor(base, slots, loadings, n_slots, logdet)
         return factor
@@ -104,14 +107,16 @@ class NestedSolver:
         products = products[:1] + [coarse.copy() for coarse in products[1:]]
         for i, level in enumerate(self.levels):
             reduced = np.empty((level.n_groups, level.k, products[i].shape[2] - level.k))
-            logdet += _eliminate(products[i], level.root(params), reduced)
+            logdet += _eliminate(
+                products[i], level.root(params), np.empty((3, level.k, level.k)), reduced
+            )
             start = 0
             for coarse, ancestor in zip(products[i + 1 :], self._ancestors[i], strict=True):
                 assert ancestor is not None
                 _update_ancestors(reduced, start, ancestor, coarse)
                 start += coarse.shape[1]
-            fixed = reduced.reshape(-1, reduced.shape[2])[:, start:]
-            gram = gram - fixed.T @ fixed
+            flat = reduced.reshape(-1, reduced.shape[2])
+            gram = gram - (flat.T @ flat)[start:, start:]
         return logdet, gram
 
     @cached_property
@@ -209,8 +214,11 @@ class NestedFactor(ScannableFactor):
 
     def solve(self, matrix: Floats) -> Floats:
         form, matrix = self._form, np.ascontiguousarray(matrix)
-        out, totals = self._base.solve(matrix), np.zeros((form.n_slots, matrix.shape[1]))
-        _subtract_low_rank(form.slots, form.loadings, matrix, totals, out)
+        out = self._base.solve(matrix) if form.coupling else np.empty(matrix.shape)
+        # Without a process, the product with the diagonal rides along in the last pass.
+        diagonal = form.diagonal[: 0 if form.coupling else None]
+        totals = np.zeros((form.n_slots, matrix.shape[1]))
+        _subtract_low_rank(diagonal, form.slots, form.loadings, matrix, totals, out)
         return out
 
     @cached_property
@@ -276,45 +284,51 @@ def _factorise(blocks: Floats) -> float:
 @compiled
 def _whiten_rows(roots: Floats, codes: Ints, rows: Floats) -> None:
     """Solve each row, in place, by its group's lower-triangular root."""
-    for a in range(rows.shape[1]):
-        for b in range(a):
-            for i in range(len(codes)):
-                rows[i, a] -= roots[codes[i], a, b] * rows[i, b]
-        for i in range(len(codes)):
-            rows[i, a] /= roots[codes[i], a, a]
-
-
-def _eliminate(products: Floats, root: Floats, out: Floats) -> float:
-    """Write L⁻¹Λ'Z'[the other columns] for each group, where LL' = I + Λ'Z'ZΛ."""
-    k = len(root)
-    own = products[:, :, :k].reshape(-1, k * k)
-    both_sides = (root[:, None, :, None] * root[None, :, None, :]).reshape(k * k, k * k)
-    blocks = (own @ both_sides).reshape(-1, k, k)
-    logdet = _factorise(blocks)
-    _reduce(blocks, root, products, out)
-    return logdet
+    for i in range(len(codes)):
+        group = np.uint64(codes[i])
+        for a in range(rows.shape[1]):
+            value = rows[i, a]
+            for b in range(a):
+                value -= roots[group, a, b] * rows[i, b]
+            rows[i, a] = value / roots[group, a, a]
 
 
 @compiled
-def _reduce(roots: Floats, relative: Floats, products: Floats, out: Floats) -> None:
-    k, width = out.shape[1], out.shape[2]
-    mix = np.empty((k, k))
-    for g in range(len(roots)):
+def _eliminate(products: Floats, relative: Floats, work: Floats, out: Floats) -> float:
+    """Write L⁻¹Λ'Z'[the other columns] for each group, where LL' = I + Λ'Z'ZΛ; return log det LL'.
+
+    `work` has room for three matrices like `relative`, which is Λ.
+    """
+    k, width, logdet = out.shape[1], out.shape[2], 0.0
+    half, root, mix = work[0], work[1], work[2]
+    for g in range(len(products)):
         for a in range(k):
-            target = out[g, a]
+            for b in range(k):
+                value = 0.0
+                for c in range(k):
+                    value += relative[c, a] * products[g, c, b]
+                half[a, b] = value
+        determinant = 1.0
+        for a in range(k):
+            for b in range(a + 1):
+                value = 0.0
+                for c in range(k):
+                    value += half[a, c] * relative[c, b]
+                for c in range(b):
+                    value -= root[a, c] * root[b, c]
+                # The diagonal holds reciprocals.
+                root[a, b] = value * root[b, b] if b < a else 1 / math.sqrt(1 + max(value, 0.0))
+            determinant *= root[a, a]
             for b in range(k):
                 value = relative[b, a]
                 for c in range(a):
-                    value -= roots[g, a, c] * mix[c, b]
-                value /= roots[g, a, a]
-                mix[a, b] = value
-                source = products[g, b, k:]
-                if b == 0:
-                    for c in range(width):
-                        target[c] = value * source[c]
-                else:
-                    for c in range(width):
-                        target[c] += value * source[c]
+                    value -= root[a, c] * mix[c, b]
+                mix[a, b] = value = value * root[a, a]
+                for c in range(width):
+                    earlier = out[g, a, c] if b else 0.0
+                    out[g, a, c] = earlier + value * products[g, b, np.uint64(k + c)]
+        logdet -= 2 * math.log(determinant)
+    return logdet
 
 
 @compiled
@@ -329,27 +343,37 @@ def _update_ancestors(reduced: Floats, start: int, ancestor: Ints, products: Flo
 
 @compiled
 def _subtract_low_rank(
-    slots: Ints, loadings: Floats, matrix: Floats, totals: Floats, out: Floats
+    diagonal: Floats, slots: Ints, loadings: Floats, matrix: Floats, totals: Floats, out: Floats
 ) -> None:
-    n, width = matrix.shape
+    """Take FF' times a matrix off `out` or, if there is a `diagonal`, off that times the matrix."""
+    (n, width), k, has_diagonal = matrix.shape, slots.shape[1], len(diagonal) > 0
     if width == 1:
-        # Rows outermost: neighbours share slots, and a row's several sums can then overlap.
-        for i in range(n):
-            for a in range(slots.shape[1]):
-                totals[np.uint64(slots[i, a]), 0] += loadings[i, a] * matrix[i, 0]
-        for a in range(slots.shape[1]):
+        for a in range(k):
+            # Neighbours often share a slot, and a sum in a register does not wait on memory.
+            slot, total = np.uint64(0), 0.0
             for i in range(n):
-                out[i, 0] -= loadings[i, a] * totals[np.uint64(slots[i, a]), 0]
+                if np.uint64(slots[i, a]) != slot:
+                    totals[slot, 0] += total
+                    slot, total = np.uint64(slots[i, a]), 0.0
+                total += loadings[i, a] * matrix[i, 0]
+            totals[slot, 0] += total
+        for a in range(k):
+            for i in range(n):
+                value = diagonal[i] * matrix[i, 0] if has_diagonal and a == 0 else out[i, 0]
+                out[i, 0] = value - loadings[i, a] * totals[np.uint64(slots[i, a]), 0]
         return
-    for a in range(slots.shape[1]):
-        for i in range(n):
-            source, target, loading = matrix[i], totals[slots[i, a]], loadings[i, a]
+    for i in range(n):
+        for a in range(k):
+            slot, loading = np.uint64(slots[i, a]), loadings[i, a]
             for c in range(width):
-                target[c] += loading * source[c]
-        for i in range(n):
-            source, target, loading = totals[slots[i, a]], out[i], loadings[i, a]
+                totals[slot, c] += loading * matrix[i, c]
+    for i in range(n):
+        for c in range(width if has_diagonal else 0):
+            out[i, c] = diagonal[i] * matrix[i, c]
+        for a in range(k):
+            slot, loading = np.uint64(slots[i, a]), loadings[i, a]
             for c in range(width):
-                target[c] -= loading * source[c]
+                out[i, c] -= loading * totals[slot, c]
 
 
 @compiled
