@@ -133,13 +133,12 @@ def _private_folder() -> Path | None:
 
 
 @intrinsic
-def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
+def _prefetch(typing_context: Any, matrix: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(matrix)(context, builder, arguments[0])
-        place = [
-            context.cast(builder, value, kind, numba.intp)
-            for value, kind in zip(arguments[1:], signature.args[1:], strict=True)
-        ]
+        values = cgutils.unpack_tuple(builder, arguments[1])
+        pairs = zip(values, index, strict=True)
+        place = [context.cast(builder, value, kind, numba.intp) for value, kind in pairs]
         item = cgutils.get_item_pointer(context, builder, matrix, array, place)
         address, flag = cgutils.voidptr_t, ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address, flag, flag, flag])
@@ -147,10 +146,10 @@ def _prefetch(typing_context: Any, matrix: Any, row: Any, column: Any) -> Any:
         builder.call(hint, [builder.bitcast(item, address), flag(0), flag(3), flag(1)])
         return context.get_dummy_value()
 
-    return numba.void(matrix, row, column), generate
+    return numba.void(matrix, index), generate
 
 
-# prefetch(matrix, row, column), in compiled code, starts loading an entry that will soon be read.
+# prefetch(array, indices), in compiled code, starts loading an entry that will soon be read.
 prefetch: Any = _prefetch
 
 

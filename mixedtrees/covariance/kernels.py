@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mixedtrees._tuning import NEIGHBOURS, RANGE_BANDS, STARTING_RANGES
-from mixedtrees._typing import Floats
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.grouped import ZERO_SD, fold, stretch, unfold, unstretch
 from mixedtrees.covariance.layout import fits_dense_blocks
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
@@ -16,8 +16,13 @@ from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 _EARTH_RADIUS_KM = 6371.0088
 # Past this ratio of process SD to noise SD, a smooth kernel's blocks cannot be factorised.
 LARGEST_RATIO = 3e3
-# Ranges are sought within e**8, about 3,000, times the extent of the data either way.
-_LOG_RANGE_LIMIT = 8.0
+# Ranges are sought within e**8, about 3,000, times the extent of the data either way; and
+# always down to e**-2 of the usual distance between neighbours, where they are all but independent.
+LOG_RANGE_LIMIT = 8
+_BELOW_SPACING = 2
+MOST_DEPTH = 30
+# The distance between neighbours is measured at this many rows.
+_SPACINGS = 15
 
 
 def _correlation(kernel: str, distance: Floats) -> Floats:
@@ -52,6 +57,8 @@ class KernelEffect:
         term's rho. The two branches then meet where the variance is zero.
     neighbors : int
         How many Vecchia's approximation conditions on; 0 if the process is exact.
+    depth : int
+        The shortest range that is sought is the extent over e to this power.
     """
 
     kernel: str
@@ -60,6 +67,7 @@ class KernelEffect:
     unit: float
     signed: bool = False
     neighbors: int = 0
+    depth: int = LOG_RANGE_LIMIT
 
     @classmethod
     def for_term(cls, term: KernelTerm, weights: Floats) -> Self:
@@ -72,6 +80,7 @@ class KernelEffect:
         extent = 2 * np.where(spread > 0, spread, 1.0)
         signed = term.kernel == "ar1" and _has_odd_whole_lags(term)
         exact = cls(term.kernel, term.great_circle, extent, 1 / math.sqrt(weights.mean()), signed)
+        exact = replace(exact, depth=_depth(points / extent, term.codes))
         if exact.is_markov(term) or (term.neighbors is None and fits_dense_blocks(sizes)):
             return exact
         neighbors = term.neighbors or NEIGHBOURS
@@ -102,8 +111,13 @@ class KernelEffect:
             self.params_for(sign * sd * self.unit, share * self.extent)
             for sign in self._signs
             for sd in (1.0, 3.0)
-            for share in STARTING_RANGES
+            for share in (*STARTING_RANGES, *self._short_ranges)
         ]
+
+    @property
+    def _short_ranges(self) -> Floats:
+        """Further ranges to start from, as shares of the extent, if rows lie that close."""
+        return np.exp(_BELOW_SPACING + 1 - np.arange(self.depth, LOG_RANGE_LIMIT, -1.5))
 
     def neighbours(self, params: Floats) -> Iterator[Floats]:
         """The parameters with each range in turn a third as long."""
@@ -117,7 +131,8 @@ class KernelEffect:
         sd = self.relative_sd(params) / self.unit
         # A faint process shows at which ranges any variance at all would help.
         sds = (0.02, 0.4, 1.0) if thorough else (0.02 if sd < 0.02 else min(sd, 3.0),)
-        bands = [[share * self.extent for share in band] for band in RANGE_BANDS]
+        shares = [(*RANGE_BANDS[0], *self._short_ranges), *RANGE_BANDS[1:]]
+        bands = [[share * self.extent for share in band] for band in shares]
         if thorough and len(self.extent) > 1:
             # The process may not vary along some coordinate.
             shorter = bands[0] + bands[1]
@@ -137,10 +152,17 @@ class KernelEffect:
 
     def ranges(self, params: Floats) -> Floats:
         """In the user's units."""
-        return self.extent * np.exp([fold(free, _LOG_RANGE_LIMIT) for free in params[1:]])
+        middle, half = self._log_ranges
+        return self.extent * np.exp([middle + fold(free, half) for free in params[1:]])
+
+    @property
+    def _log_ranges(self) -> tuple[float, float]:
+        """The middle and the half-width of the logarithms of the ranges over the extent."""
+        return (LOG_RANGE_LIMIT - self.depth) / 2, (LOG_RANGE_LIMIT + self.depth) / 2
 
     def params_for(self, relative_sd: float, ranges: Floats) -> Floats:
-        logs = [unfold(value, _LOG_RANGE_LIMIT) for value in np.log(ranges / self.extent)]
+        middle, half = self._log_ranges
+        logs = [unfold(value - middle, half) for value in np.log(ranges / self.extent)]
         return np.array([unstretch(relative_sd / self.unit, LARGEST_RATIO), *logs])
 
     def scaled(self, params: Floats, factor: float) -> Floats:
@@ -208,6 +230,16 @@ class KernelEffect:
         out = self.correlation(params, separation)
         out *= self.relative_sd(params) ** 2
         return out
+
+
+def _depth(points: Floats, codes: Ints) -> int:
+    """`points` are in extents."""
+    spacings = []
+    for row in np.argsort(points[:, 0])[np.linspace(0, len(points) - 1, _SPACINGS).astype(int)]:
+        squares = np.sum((points[codes == codes[row]] - points[row]) ** 2, axis=1)
+        spacings.append(squares.min(where=squares > 0, initial=1.0))
+    wanted = math.ceil(_BELOW_SPACING - math.log(np.median(spacings)) / 2)
+    return min(max(wanted, LOG_RANGE_LIMIT), MOST_DEPTH)
 
 
 def _lags(term: RandomTerm) -> tuple[Floats, bool]:

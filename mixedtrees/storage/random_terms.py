@@ -11,7 +11,7 @@ from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.components import Effect
 from mixedtrees.covariance.grouped import GroupedEffect
-from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.kernels import MOST_DEPTH, KernelEffect
 from mixedtrees.covariance.layout import MAX_NEIGHBOURS
 from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import GroupedTerm, KernelTerm, RandomTerm
@@ -52,6 +52,7 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
             contents.put(f"{name}/unit", part.effect.unit)
             contents.put(f"{name}/signed", part.effect.signed, "int8")
             contents.put(f"{name}/neighbors", part.effect.neighbors, "int64")
+            contents.put(f"{name}/depth", part.effect.depth, "int64")
             contents.put(f"{name}/kriging_weights", table[:, 0, 0])
 
 
@@ -127,7 +128,8 @@ def _read_kernel(
     effect = KernelEffect(info.kernel, info.great_circle, extent, unit, bool(signed))
     if contents.version != 1:
         neighbors = contents.integers(f"{name}/neighbors", "int64", (), most=MAX_NEIGHBOURS)
-        effect = replace(effect, neighbors=int(neighbors))
+        depth = contents.integers(f"{name}/depth", "int64", (), most=MOST_DEPTH)
+        effect = replace(effect, neighbors=int(neighbors), depth=int(depth))
     return term, effect, table
 
 

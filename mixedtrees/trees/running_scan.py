@@ -197,7 +197,7 @@ def _walk(
                     slot_sums[slot] += loading
                     entry = np.uint64(j * k + a)
                     slots[entry], entries[0, entry], entries[1, entry] = slot, loading, explained[j]
-                    prefetch(by_slot, slot, 0)
+                    prefetch(by_slot, (slot, 0))
             if k:
                 _explain_by_leaves(by_slot, own, slots[: size * k], entries, leaf_sums)
                 for j in range(size):
@@ -219,7 +219,7 @@ def _walk(
 
             for j in range(size):
                 position = np.uint64(start + j)
-                prefetch(records, order[s, np.uint64(min(start + j + _BATCH, n - 1))], 0)
+                prefetch(records, (order[s, np.uint64(min(start + j + _BATCH, n - 1))], 0))
                 total += batch[j, _DUAL]
                 pull += batch[j, last_field]
                 quadratic += increments[j]
@@ -270,7 +270,7 @@ def _explain_by_leaves(
         ahead = min(c + 2 * LANES, len(own) - 1)
         for e in range(len(slots)):
             slot, loading, weight = slots[e], loadings[e], weights[e]
-            prefetch(by_slot, slot, ahead)
+            prefetch(by_slot, (slot, ahead))
             s0 += loading * by_slot[slot, c0]
             s1 += loading * by_slot[slot, c1]
             s2 += loading * by_slot[slot, c2]

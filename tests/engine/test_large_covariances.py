@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.signal import lfilter
 from scipy.spatial.distance import cdist, pdist
 
 import mixedtrees as mt
@@ -307,3 +308,15 @@ def test_every_model_and_family_finds_a_step_through_each_solver(
     assert result.converged
     assert result.feature_importances().index[0] == "w"
     assert np.isfinite(result.get_prediction(data[:9]).summary_frame()).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    "times", [np.arange(60_000), np.arange(2_000) % 50 + np.arange(2_000) // 50 * 1e6]
+)
+def test_a_short_memory_is_found_however_long_the_series(times, tmp_path):
+    rng = np.random.default_rng(0)
+    y = lfilter([1], [1, -0.7], rng.normal(size=len(times))) + rng.normal(0, 0.5, len(times))
+    result = mt.lmer("y ~ ar1(time)", {"y": y, "time": times}).fit()
+    result.save(tmp_path / "model")
+    for each in result, mt.load(tmp_path / "model"):
+        assert each.variance_components["rho"][0] == pytest.approx(0.7, abs=4 / len(times) ** 0.5)

@@ -11,12 +11,15 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numba.extending import overload
 
-from mixedtrees._jit import compiled, options_for
+from mixedtrees._jit import compiled, options_for, prefetch
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 
 # A product of decays below this adds nothing to a sum.
-_VANISHED = 1e-17
+_VANISHED = 1e-15
+# How many rows ahead, and for how many levels of the tree, memory is asked for.
+_AHEAD = 8
+_FETCHED_LEVELS = 4
 
 
 class DenseCoupling(NamedTuple):
@@ -51,17 +54,15 @@ class SerialCoupling(NamedTuple):
 
     Attributes
     ----------
-    leaf : ndarray of int64, shape (n,)
-        Each row's node. Node k has the children 2k and 2k + 1.
-    ends : ndarray, shape (n, 2)
-        What each row sends to later rows, and receives from earlier ones.
+    records : ndarray, shape (n, 3)
+        What each row sends to later rows and receives from earlier ones, and its node. Node k has
+        the children 2k and 2k + 1.
     decays : ndarray, shape (nodes,)
         Their product under each node.
     """
 
     n_sums: int
-    leaf: Ints
-    ends: Floats
+    records: Floats
     decays: Floats
 
 
@@ -130,10 +131,16 @@ def _forget_sparse(own: SparseCoupling, rows: Ints, sums: Floats) -> None:
 
 def _add_serial(own: SerialCoupling, rows: Ints, values: Floats, sums: Floats, out: Floats) -> None:
     """A left child sums what its rows send to its end, and a right one what they receive."""
-    one = np.uint64(1)
+    one, records, last = np.uint64(1), own.records, len(rows) - 1
     for j in range(len(rows)):
-        node, value, total = np.uint64(own.leaf[rows[j]]), values[j], 0.0
-        forward, backward = own.ends[rows[j], 0], own.ends[rows[j], 1]
+        # The rows come in an order that is random in memory.
+        prefetch(records, (rows[min(j + 2 * _AHEAD, last)], 0))
+        ahead = np.uint64(records[rows[min(j + _AHEAD, last)], 2])
+        for level in range(_FETCHED_LEVELS):
+            prefetch(sums, (ahead >> np.uint64(level),))
+            prefetch(own.decays, (ahead >> np.uint64(level),))
+        node, value, total = np.uint64(records[rows[j], 2]), values[j], 0.0
+        forward, backward = records[rows[j], 0], records[rows[j], 1]
         least_forward, least_backward = _VANISHED * abs(forward), _VANISHED * abs(backward)
         while node > one and (abs(forward) > least_forward or abs(backward) > least_backward):
             is_right, decay = node & one == one, own.decays[node ^ one]
@@ -148,7 +155,7 @@ def _add_serial(own: SerialCoupling, rows: Ints, values: Floats, sums: Floats, o
 
 def _forget_serial(own: SerialCoupling, rows: Ints, sums: Floats) -> None:
     for j in range(len(rows)):
-        node = own.leaf[rows[j]]
+        node = int(own.records[rows[j], 2])
         while node:
             sums[node] = 0.0
             node >>= 1

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from mixedtrees._jit import compiled
 from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.covariance.layout import (
     chunks,
@@ -21,11 +22,12 @@ from mixedtrees.covariance.layout import (
     positions_within,
     sparse_rows,
 )
-from mixedtrees.covariance.solvers.base import ScannableFactor, WhiteningSolver
+from mixedtrees.covariance.solvers.base import CrossProducts, ScannableFactor, WhiteningSolver
 from mixedtrees.covariance.solvers.forms import RunningForm, SerialCoupling
 from mixedtrees.covariance.terms import RandomTerm
 
 _ZERO = np.zeros(1)
+_STRETCH = 2_048
 
 
 class Timeline(NamedTuple):
@@ -97,8 +99,26 @@ class SerialSolver(WhiteningSolver):
     def whiten(self, params: Floats, matrix: Floats) -> tuple[float, Floats]:
         logdet, found = self._filter(params)
         out = np.empty(matrix.shape)
-        _errors(found.order, found.gain, found.decay, np.sqrt(found.precision), matrix, out)
+        scale, predicted = np.sqrt(found.precision), np.zeros(matrix.shape[1])
+        _errors(found.order, found.gain, found.decay, scale, matrix, predicted, out)
         return logdet, out
+
+    def cross_products(self, columns: Columns) -> CrossProducts:
+        """The rows are taken in time order, a few at a time, so that their errors stay in cache."""
+        matrix, n = columns.take(self._timeline.order).matrix(), len(self._noise)
+        rows, white = np.arange(_STRETCH), np.empty((min(_STRETCH, n), columns.width))
+
+        def evaluate(params: Floats) -> tuple[float, Floats]:
+            logdet, (_, gain, decay, precision) = self._filter(params)
+            gram, predicted = np.zeros((columns.width,) * 2), np.zeros(columns.width)
+            for start in range(0, n, _STRETCH):
+                part, size = slice(start, start + _STRETCH), min(_STRETCH, n - start)
+                scale, out = np.sqrt(precision[part]), white[:size]
+                _errors(rows[:size], gain[part], decay[part], scale, matrix[part], predicted, out)
+                gram += out.T @ out
+            return logdet, gram
+
+        return evaluate
 
 
 class SerialFactor(ScannableFactor):
@@ -108,7 +128,15 @@ class SerialFactor(ScannableFactor):
     def solve(self, matrix: Floats) -> Floats:
         order, gain, decay, precision = self._filter
         out = np.empty(matrix.shape)
-        _errors(order, gain, decay, precision, np.ascontiguousarray(matrix), out)
+        _errors(
+            order,
+            gain,
+            decay,
+            precision,
+            np.ascontiguousarray(matrix),
+            np.zeros(matrix.shape[1]),
+            out,
+        )
         # The transposed filter runs backwards in time.
         _smooth(order, gain, decay, out)
         return out
@@ -129,8 +157,8 @@ class SerialFactor(ScannableFactor):
             )
         place = np.empty(n, dtype=np.int64)
         place[order] = np.arange(n)
-        ends = np.column_stack([-gain, precision - gain * decay * later])[place]
-        coupling = SerialCoupling(2 * width, width + place, ends, decays)
+        records = np.column_stack([-gain, precision - gain * decay * later, width + np.arange(n)])
+        coupling = SerialCoupling(2 * width, records[place], decays)
         return RunningForm.of((precision + gain**2 * later)[place], coupling)
 
     def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
@@ -191,7 +219,10 @@ def _run_filter(
         rho, whole = correlations[np.uint64(steps[j])], unknown + noise[j]
         inverse = 1 / whole
         out[0, j], out[1, j], out[2, j] = rho * unknown * inverse, rho * noise[j] * inverse, inverse
-        unknown = rho * rho * noise[j] * unknown * inverse + (1 - rho * rho) * variance
+        following = rho * rho * noise[j] * unknown * inverse + (1 - rho * rho) * variance
+        # A regular series soon settles. Past this branch the next row then need not wait for this.
+        if abs(following - unknown) > 1e-15 * unknown:
+            unknown = following
         product *= whole
         if not 1e-100 < product < 1e100:
             logdet, product = logdet + math.log(product), 1.0
@@ -200,9 +231,14 @@ def _run_filter(
 
 @compiled
 def _errors(
-    order: Ints, gain: Floats, decay: Floats, scale: Floats, matrix: Floats, out: Floats
+    order: Ints,
+    gain: Floats,
+    decay: Floats,
+    scale: Floats,
+    matrix: Floats,
+    predicted: Floats,
+    out: Floats,
 ) -> None:
-    predicted = np.zeros(matrix.shape[1])
     for j in range(len(order)):
         row, times, kept, taken = np.uint64(order[j]), scale[j], decay[j], gain[j]
         for c in range(len(predicted)):
