@@ -25,6 +25,8 @@ FULL_LEVERAGE = 1e-8
 RESTART_ROWS = 200
 # The same holds for random slopes on this few groups, however many rows they have.
 RESTART_GROUPS = 12
+# Most restarts lead back to the same peak, so they are climbed only to this Newton step at first.
+RESTART_TOLERANCE = 0.02
 # A start whose deviance is this far above the best is not worth climbing from.
 CLEAR_PEAK = 15.0
 # A process's first ranges, as shares of the data's extent: from near neighbours to a trend.

@@ -45,11 +45,17 @@ class FactorTerms:
 
     def root(self, params: Floats) -> Floats:
         """lme4's relative covariance factor for one group, shape (k, k)."""
+        roots = [
+            p.effect.root(params[p.span])
+            for p in self.components
+            if isinstance(p.effect, GroupedEffect)
+        ]
+        if len(roots) == 1:
+            return roots[0]
         root, start = np.zeros((self.k, self.k)), 0
-        for part in self.components:
-            assert isinstance(part.effect, GroupedEffect)
-            stop = start + len(part.effect.basis)
-            root[start:stop, start:stop] = part.effect.root(params[part.span])
+        for own in roots:
+            stop = start + len(own)
+            root[start:stop, start:stop] = own
             start = stop
         return root
 

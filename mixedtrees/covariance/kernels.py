@@ -153,7 +153,7 @@ class KernelEffect:
     def ranges(self, params: Floats) -> Floats:
         """In the user's units."""
         middle, half = self._log_ranges
-        return self.extent * np.exp([middle + fold(free, half) for free in params[1:]])
+        return self.extent * [math.exp(middle + fold(free, half)) for free in params.tolist()[1:]]
 
     @property
     def _log_ranges(self) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from mixedtrees._tuning import (
     FINAL_TOLERANCE,
     RESTART_GROUPS,
     RESTART_ROWS,
+    RESTART_TOLERANCE,
 )
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
@@ -125,7 +126,7 @@ class Likelihood:
             raise np.linalg.LinAlgError("X'WX is not positive definite")
         root, projected = bordered[:p, :p], bordered[p, :p] * self._refits
         if self.reml:
-            logdet += 2 * float(np.log(root.diagonal()).sum())
+            logdet += 2 * sum(map(math.log, root.diagonal().tolist()))
         return _Pieces(logdet, root, projected, max(squares - projected @ projected, self._floor))
 
     def _scale(self, pieces: _Pieces, given: float | None) -> float:
@@ -187,9 +188,9 @@ class Likelihood:
                 is_small = few_rows or part.term.n_levels <= RESTART_GROUPS
                 restarts = self._bar_restarts(part, best) if thorough and is_small else []
             for restart in restarts:
-                rival = self._climb(restart, tolerance)
+                rival = self._climb(restart, max(tolerance, RESTART_TOLERANCE))
                 if rival.deviance < best.deviance - _BETTER:
-                    best = rival
+                    best = self._climb(rival.params, tolerance, rival.curvature)
         return best
 
     def _climb(self, start: Floats, tolerance: float, curvature: Floats | None = None) -> Estimate:

@@ -86,9 +86,10 @@ class SerialSolver(WhiteningSolver):
     def links(self) -> sparse.csr_array:
         return indicators(self._term.codes)
 
-    def _filter(self, params: Floats) -> tuple[float, _Filter]:
+    def _filter(self, params: Floats, room: Floats | None = None) -> tuple[float, _Filter]:
         own, timeline = params[self._span], self._timeline
-        variance, parts = self._effect.relative_sd(own) ** 2, np.empty((3, len(self._noise)))
+        variance = self._effect.relative_sd(own) ** 2
+        parts = np.empty((3, len(self._noise))) if room is None else room
         correlations = timeline.distinct_correlations(self._effect, own)
         logdet = _run_filter(variance, correlations, timeline.steps, self._noise, parts)
         return logdet, _Filter(timeline.order, parts[0], parts[1], parts[2])
@@ -107,9 +108,10 @@ class SerialSolver(WhiteningSolver):
         """The rows are taken in time order, a few at a time, so that their errors stay in cache."""
         matrix, n = columns.take(self._timeline.order).matrix(), len(self._noise)
         rows, white = np.arange(_STRETCH), np.empty((min(_STRETCH, n), columns.width))
+        room = np.empty((3, n))
 
         def evaluate(params: Floats) -> tuple[float, Floats]:
-            logdet, (_, gain, decay, precision) = self._filter(params)
+            logdet, (_, gain, decay, precision) = self._filter(params, room)
             gram, predicted = np.zeros((columns.width,) * 2), np.zeros(columns.width)
             for start in range(0, n, _STRETCH):
                 part, size = slice(start, start + _STRETCH), min(_STRETCH, n - start)
@@ -219,10 +221,7 @@ def _run_filter(
         rho, whole = correlations[np.uint64(steps[j])], unknown + noise[j]
         inverse = 1 / whole
         out[0, j], out[1, j], out[2, j] = rho * unknown * inverse, rho * noise[j] * inverse, inverse
-        following = rho * rho * noise[j] * unknown * inverse + (1 - rho * rho) * variance
-        # A regular series soon settles. Past this branch the next row then need not wait for this.
-        if abs(following - unknown) > 1e-15 * unknown:
-            unknown = following
+        unknown = rho * rho * noise[j] * unknown * inverse + (1 - rho * rho) * variance
         product *= whole
         if not 1e-100 < product < 1e100:
             logdet, product = logdet + math.log(product), 1.0
