@@ -85,13 +85,12 @@ class Kriging:
         factor, design = self.covariance.factor, self._design
         is_few = design.shape[1] <= _FEW_EFFECTS
         reach = design.shape[1] if is_few else process.n_stand_ins * self._partners(self._bars)
-        out = np.empty(len(terms[index].codes))
+        out, pooled = np.empty(len(terms[index].codes)), process.pooled(design)
         for part, some in _in_chunks(terms, process.n_stand_ins**2 / 8 + reach):
             weights, remainder, variance = process.stand_ins(some[index])
-            through = weights @ design
+            through = weights @ pooled
             left = through - self._loadings(some, len(variance))
             variance += _row_products(through, through - 2 * left)
-            variance -= 2 * _row_products(weights, remainder)
             if not is_few:
                 remainder = remainder + left @ design.T
             elif left.shape[1]:

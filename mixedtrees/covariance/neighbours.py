@@ -20,6 +20,16 @@ _LANES = 32
 _GRIDS = 40
 
 
+def distinct_sites(term: RandomTerm) -> tuple[Ints, Ints]:
+    """The first row at each site of each block, in the rows' order, and each row's place there."""
+    keys = np.column_stack([term.values, term.codes])
+    order = np.lexsort(keys.T)
+    is_new = np.r_[True, np.diff(keys[order], axis=0).any(axis=1)]
+    leader = np.empty(len(order), dtype=np.int64)
+    leader[order] = order[is_new][np.cumsum(is_new) - 1]
+    return np.unique(leader, return_inverse=True)
+
+
 class Sites:
     """A standardised term's rows as points whose blocks lie far apart, for finding neighbours."""
 
@@ -46,11 +56,10 @@ class Sites:
         points = points / max(points.max(), 1e-300)
         by_place = np.lexsort([*points.T, self._codes])
         points, codes = points[by_place], self._codes[by_place]
-        again = np.r_[False, (np.diff(points, axis=0) == 0).all(axis=1) & (np.diff(codes) == 0)]
         grid_of, off_centre = np.full(len(points), _GRIDS), np.zeros(len(points))
         marks = np.random.default_rng(0).integers(2**62, size=points.shape[1] + 1)
         for grid in range(_GRIDS):
-            waiting = np.flatnonzero((grid_of == _GRIDS) & ~again)
+            waiting = np.flatnonzero(grid_of == _GRIDS)
             if not len(waiting):
                 break
             scaled = points * 2 ** (grid / 2) * (1 - 1e-9)

@@ -176,6 +176,53 @@ def test_with_all_neighbours_every_figure_is_the_exact_one(bars, few_effects, mo
     pd.testing.assert_series_equal(result.fittedvalues, exact.fittedvalues, rtol=1e-3)
 
 
+@cache
+def stations():
+    """From one to a dozen rows at each of 40 sites, which two series share."""
+    rng, data = np.random.default_rng(3), field(200)
+    site = np.r_[np.arange(40), rng.integers(25, size=160)]
+    u, v, y = data[["u", "v", "y"]].to_numpy()[site].T
+    return data.assign(u=u, v=v, y=y + data.x + rng.normal(size=7)[data.g] + rng.normal(size=200))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "gp(u + v, neighbors=39)",
+        "gp(u + v, neighbors=39) + (x | g)",
+        "gp(u + v | block, neighbors=25) + (x | top) + (1 | a)",
+    ],
+)
+def test_neighbours_are_sites_however_many_rows_each_has(terms, monkeypatch):
+    monkeypatch.setattr(crossed, "_PLANNED_EFFECTS", (0, 10_000))
+    monkeypatch.setattr(elimination, "_SMALL_CORE", 10)
+    monkeypatch.setattr(elimination, "_FULL", 1.0)
+    structure = mt.lmer(f"y ~ x + {terms}", stations(), weights="w")._problem.structure
+    assert structure.components[0].effect.neighbors
+    covariance = structure.at(np.r_[0.8, -1.0, np.full(structure.n_params - 2, 0.7)])
+    assert_solves(covariance, written_out(covariance))
+
+
+@pytest.mark.parametrize("few_effects", [1_000, 0])
+def test_repeated_sites_are_kriged_and_saved_as_by_the_exact_model(
+    few_effects, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    new = pd.concat([stations()[:5], field(200)[50:70]])
+    exact, result = (
+        mt.lmer(f"y ~ x + gp(u + v{option}) + (1 | g)", stations(), weights="w").fit()
+        for option in ("", ", neighbors=39")
+    )
+    result.save(tmp_path / "model")
+    wanted = exact.get_prediction(new).summary_frame()
+    for each in result, mt.load(tmp_path / "model"):
+        pd.testing.assert_frame_equal(each.get_prediction(new).summary_frame(), wanted, rtol=1e-3)
+    draws = result._record.predictor.posterior.covariance.operators[0].draw(
+        np.random.default_rng(0), 1
+    )
+    assert len(np.unique(draws)) == 40
+
+
 def test_twenty_neighbours_come_close_and_survive_saving(tmp_path):
     data, new = field(700)[:600], field(700)[600:]
     exact, result = (

@@ -36,12 +36,13 @@ class DenseCoupling(NamedTuple):
 
 
 class SparseCoupling(NamedTuple):
-    """B'B, with the columns of a sparse B in compressed form."""
+    """B'SB, for a diagonal S of signs. B's columns are compressed, and `signed` are SB's values."""
 
     n_sums: int
     ends: Ints
     places: Ints
     values: Floats
+    signed: Floats
 
 
 class SerialCoupling(NamedTuple):
@@ -119,7 +120,7 @@ def _add_sparse(own: SparseCoupling, rows: Ints, values: Floats, sums: Floats, o
         for entry in range(np.uint64(own.ends[rows[j]]), np.uint64(own.ends[rows[j] + 1])):
             place = np.uint64(own.places[entry])
             out[j] += own.values[entry] * sums[place]
-            sums[place] += own.values[entry] * values[j]
+            sums[place] += own.signed[entry] * values[j]
 
 
 def _forget_sparse(own: SparseCoupling, rows: Ints, sums: Floats) -> None:

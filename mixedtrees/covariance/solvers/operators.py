@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -26,7 +26,7 @@ from mixedtrees.covariance.layout import (
     sparse_rows,
 )
 from mixedtrees.covariance.solvers.serial import serial_draws, serial_product, timeline_of
-from mixedtrees.covariance.solvers.vecchia import VecchiaFactor, neighbourhoods_of
+from mixedtrees.covariance.solvers.vecchia import Pooling, VecchiaFactor, neighbourhoods_of
 from mixedtrees.covariance.terms import RandomTerm
 
 
@@ -205,10 +205,11 @@ class _DenseKernelOperator(_KernelOperator):
 
 
 class StandIns(NamedTuple):
-    """A few known rows that stand in for all, in predicting the process at each new one.
+    """A few known rows or sites that stand in for all, in predicting the process at each new row.
 
-    With V the covariance of the process and the noise, that of the new rows with the known ones is
-    ``weights @ V - remainder``, and `variance` is the diagonal of ``weights @ V @ weights.T``.
+    Let V be the covariance of the process and the noise, and E the `weights` as they fall on the
+    known rows. Then the covariance of the new rows with those is EV - `remainder`, and `variance`
+    is the diagonal of (EV - 2 `remainder`)E'.
     """
 
     weights: sparse.csr_array
@@ -221,6 +222,10 @@ class LocalOperator(_KernelOperator):
 
     @abstractmethod
     def stand_ins(self, rows: RandomTerm) -> StandIns: ...
+
+    def pooled(self, matrix: Any) -> Any:
+        """A matrix on the known rows, as one on whatever stands in."""
+        return matrix
 
     @property
     def n_stand_ins(self) -> int:
@@ -269,7 +274,7 @@ class _SerialOperator(LocalOperator):
         weights = np.where(1 - between**2 > 1e-12, weights, own * [1.0, 0.0])
         columns = timeline_of(self.term).order[places.clip(0, n - 1)]
         noise = weights / self.weights[columns]
-        variance = weights * (self.effect.relative_sd(self.params) ** 2 * own + noise)
+        variance = weights * (self.effect.relative_sd(self.params) ** 2 * own - noise)
         return StandIns(
             sparse_rows(columns, weights, n), sparse_rows(columns, noise, n), variance.sum(axis=1)
         )
@@ -283,26 +288,35 @@ class _VecchiaOperator(LocalOperator):
         return VecchiaFactor(around, around.cliques.regressions(self.params, noise))
 
     @cached_property
+    def _pooling(self) -> Pooling:
+        return Pooling(neighbourhoods_of(self.term, self.effect).site, self.weights)
+
+    @cached_property
     def _factor(self) -> VecchiaFactor:
-        return self._with_noise(1 / self.weights)
+        return self._with_noise(1 / self._pooling.totals)
+
+    def pooled(self, matrix: Any) -> Any:
+        return self._pooling.means @ matrix
 
     def multiply(self, matrix: Floats) -> Floats:
-        return self._factor.multiply(matrix) - matrix / self.weights[:, None]
+        pooling, sums = self._pooling, self._pooling.sums @ matrix
+        return (self._factor.multiply(sums) - sums / pooling.totals[:, None])[pooling.site]
 
     def table(self, matrix: Floats) -> Floats:
-        return self._factor.multiply(matrix)[:, None, :]
+        return (self.multiply(matrix) + matrix / self.weights[:, None])[:, None, :]
 
     def look_up(self, table: Floats, rows: RandomTerm) -> Floats:
-        return self._through_stand_ins(table[:, 0], rows)
+        return self._through_stand_ins(self.pooled(table[:, 0]), rows)
 
     def draw(self, rng: np.random.Generator, size: int) -> Floats:
-        # A trace of noise lets repeated sites, and a smooth kernel, be factorised.
+        # A trace of noise lets close sites, and a smooth kernel, be factorised.
         trace = 1e-8 * self.effect.relative_sd(self.params) ** 2 + 1e-100
-        factor = self._with_noise(np.full(len(self.weights), trace))
-        return factor.colour(rng.standard_normal((len(self.weights), size)))
+        count = len(self._pooling.totals)
+        factor = self._with_noise(np.full(count, trace))
+        return factor.colour(rng.standard_normal((count, size)))[self._pooling.site]
 
     def stand_ins(self, rows: RandomTerm) -> StandIns:
         around = neighbourhoods_of(self.term, self.effect)
-        weights, error = around.kriging(rows, self.params, 1 / self.weights)
+        weights, error = around.kriging(rows, self.params, 1 / self._pooling.totals)
         whole = self.effect.relative_sd(self.params) ** 2
-        return StandIns(weights, sparse.csr_array(weights.shape), whole - error)
+        return StandIns(weights, sparse.csr_array((len(error), len(self.weights))), whole - error)

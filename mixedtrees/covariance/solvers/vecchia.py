@@ -1,7 +1,10 @@
 """A large `gp` term by Vecchia's approximation, applied to the process and the noise together.
 
-The rows are put in order, and each depends only on its nearest earlier ones. That makes W = B'B for
-a sparse B, which is triangular in that order. It is a valid covariance in its own right.
+The sites are put in order, and each depends only on its nearest earlier ones. That makes W = B'B
+for a sparse B, which is triangular in that order. It is a valid covariance in its own right.
+
+Rows at one site would be each other's only neighbours, so their mean stands for them. That loses
+nothing, since their differences from it are noise alone.
 """
 
 from dataclasses import dataclass
@@ -16,8 +19,8 @@ from mixedtrees._jit import compiled
 from mixedtrees._tuning import KRIGING_NEIGHBOURS
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.kernels import KernelEffect
-from mixedtrees.covariance.layout import check_neighbours, once_for_each_term
-from mixedtrees.covariance.neighbours import Cliques, Sites, on_members
+from mixedtrees.covariance.layout import check_neighbours, indicators, once_for_each_term
+from mixedtrees.covariance.neighbours import Cliques, Sites, distinct_sites, on_members
 from mixedtrees.covariance.solvers.base import ScannableFactor, WhiteningSolver
 from mixedtrees.covariance.solvers.forms import RunningForm, SparseCoupling
 from mixedtrees.covariance.terms import RandomTerm
@@ -25,16 +28,26 @@ from mixedtrees.covariance.terms import RandomTerm
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """What does not depend on the parameters or the weights, each part found when first needed."""
+    """What does not depend on the parameters or the weights, each part found when first needed.
+
+    `site` has each row's place among the distinct `points`, which is its own if none repeats.
+    """
 
     effect: KernelEffect
     points: Floats
     sites: Sites
+    site: Ints
 
     @classmethod
     def of(cls, term: RandomTerm, effect: KernelEffect) -> Self:
         check_neighbours(len(term.codes), effect.neighbors, term.name)
-        return cls(effect, term.values, Sites(effect, term))
+        first, site = distinct_sites(term)
+        distinct = term.take(first)
+        return cls(effect, distinct.values, Sites(effect, distinct), site)
+
+    @property
+    def has_repeats(self) -> bool:
+        return len(self.points) < len(self.site)
 
     @cached_property
     def order(self) -> Ints:
@@ -52,7 +65,7 @@ class Neighbourhoods:
     def kriging(
         self, rows: RandomTerm, params: Floats, noise: Floats
     ) -> tuple[sparse.csr_array, Floats]:
-        """The weights on the nearest rows that best predict the process, and the error variance."""
+        """The weights on the nearest sites that best predict the process, and its error variance."""
         nearest = self.sites.nearest(self._tree, rows, KRIGING_NEIGHBOURS * self.effect.neighbors)
         used, places = np.unique(nearest, return_inverse=True)
         places = np.where(nearest < 0, -1, places.reshape(nearest.shape))
@@ -67,11 +80,28 @@ class Neighbourhoods:
 neighbourhoods_of = once_for_each_term(Neighbourhoods.of)
 
 
+class Pooling:
+    """The rows of each site taken together: `totals` of their weights, and the matrix of `means`."""
+
+    def __init__(self, site: Ints, weights: Floats) -> None:
+        self.site, self.weights, self.totals = site, weights, np.bincount(site, weights)
+        self.shares = weights / self.totals[site]
+
+    @cached_property
+    def sums(self) -> sparse.csr_array:
+        return sparse.csr_array(indicators(self.site).T)
+
+    @cached_property
+    def means(self) -> sparse.csr_array:
+        return sparse.csr_array(self.sums @ sparse.diags_array(self.shares))
+
+
 class VecchiaSolver(WhiteningSolver):
     def __init__(
         self, effect: KernelEffect, term: RandomTerm, span: slice, weights: Floats
     ) -> None:
-        self._around, self._span, self._noise = neighbourhoods_of(term, effect), span, 1 / weights
+        self._around, self._span = neighbourhoods_of(term, effect), span
+        self._pooling = Pooling(self._around.site, weights)
         self.approximations = (
             f"The {term.name} term uses Vecchia's approximation with {effect.neighbors} "
             "neighbours, so the likelihood, estimates and predictions are approximate. Where the "
@@ -82,18 +112,22 @@ class VecchiaSolver(WhiteningSolver):
 
     def links(self) -> sparse.csr_array:
         members = self._around.cliques.members
-        return on_members(members, 1.0 * (members >= 0), len(members)).T.tocsr()
+        by_site = on_members(members, 1.0 * (members >= 0), len(members)).T.tocsr()
+        return by_site[self._around.site]
 
-    def factor(self, params: Floats) -> "VecchiaFactor":
-        errors = self._around.cliques.regressions(params[self._span], self._noise)
-        return VecchiaFactor(self._around, errors)
+    def factor(self, params: Floats) -> "VecchiaFactor | PooledFactor":
+        errors = self._around.cliques.regressions(params[self._span], 1 / self._pooling.totals)
+        of_sites = VecchiaFactor(self._around, errors)
+        return PooledFactor(of_sites, self._pooling) if self._around.has_repeats else of_sites
 
     def whiten(self, params: Floats, matrix: Floats) -> tuple[float, Floats]:
         factor = self.factor(params)
-        return factor.logdet, factor.whitener @ matrix
+        return factor.logdet, factor.whiten(matrix)
 
 
 class VecchiaFactor(ScannableFactor):
+    """That of one row for each site."""
+
     def __init__(self, around: Neighbourhoods, errors: Floats) -> None:
         self._order, self._members, self._errors = around.order, around.cliques.members, errors
         self.whitener = on_members(self._members, errors, len(errors))
@@ -103,8 +137,11 @@ class VecchiaFactor(ScannableFactor):
     def form(self) -> RunningForm:
         columns, n = self.whitener.tocsc(), len(self._errors)
         columns.eliminate_zeros()
-        coupling = SparseCoupling(n, columns.indptr, columns.indices, columns.data)
+        coupling = SparseCoupling(n, columns.indptr, columns.indices, columns.data, columns.data)
         return RunningForm.of(np.add.reduceat(columns.data**2, columns.indptr[:-1]), coupling)
+
+    def whiten(self, matrix: Floats) -> Floats:
+        return self.whitener @ matrix
 
     def solve(self, matrix: Floats) -> Floats:
         return self.whitener.T @ (self.whitener @ matrix)
@@ -123,6 +160,44 @@ class VecchiaFactor(ScannableFactor):
         out = np.array(matrix, order="C")
         _substitute_transposed(self._order, self._members, self._errors, out)
         return self.colour(out)
+
+
+class PooledFactor(ScannableFactor):
+    """W is that of the sites' means, plus the noise's precision for the differences from them."""
+
+    def __init__(self, of_sites: VecchiaFactor, pooling: Pooling) -> None:
+        self._of_sites, self._pooling = of_sites, pooling
+        within = np.log(pooling.totals).sum() - np.log(pooling.weights).sum()
+        self.logdet = of_sites.logdet + float(within)
+
+    @cached_property
+    def form(self) -> RunningForm:
+        pooling, of_sites, count = self._pooling, self._of_sites, len(self._pooling.totals)
+        # The sums after the first `count` take the means out of the noise's precision.
+        both = sparse.vstack([of_sites.whitener, sparse.diags_array(np.sqrt(pooling.totals))])
+        columns = sparse.csc_array(both @ pooling.means)
+        sent = np.where(columns.indices < count, columns.data, -columns.data)
+        coupling = SparseCoupling(2 * count, columns.indptr, columns.indices, columns.data, sent)
+        diagonal = pooling.shares**2 * of_sites.diagonal[pooling.site]
+        return RunningForm.of(diagonal + pooling.weights * (1 - pooling.shares), coupling)
+
+    def whiten(self, matrix: Floats) -> Floats:
+        pooling, means = self._pooling, self._pooling.means @ matrix
+        white = self._of_sites.whiten(means) / np.sqrt(pooling.totals)[:, None]
+        out = matrix - means[pooling.site] + white[pooling.site]
+        return np.sqrt(pooling.weights)[:, None] * out
+
+    def solve(self, matrix: Floats) -> Floats:
+        pooling, means = self._pooling, self._pooling.means @ matrix
+        within = pooling.weights[:, None] * (matrix - means[pooling.site])
+        return within + pooling.means.T @ self._of_sites.solve(means)
+
+    def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
+        pooling = self._pooling
+        one, other = pooling.means @ left, pooling.means @ right
+        within = left.T @ (sparse.diags_array(pooling.weights) @ right)
+        within -= one.T @ (sparse.diags_array(pooling.totals) @ other)
+        return sparse.csr_array(within + self._of_sites.bilinear(one, other))
 
 
 @compiled
