@@ -96,6 +96,10 @@ class KernelEffect:
         """That of rho."""
         return -1 if self.signed and params[0] < 0 else 1
 
+    def held_at(self, params: Floats) -> Self:
+        """The effect for these parameters alone, at which a positive rho is Markov at any times."""
+        return replace(self, signed=self.sign(params) < 0)
+
     def starts(self) -> list[Floats]:
         """A grid, because the likelihood can have several peaks in the range."""
         return [

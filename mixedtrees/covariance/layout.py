@@ -23,6 +23,11 @@ MAX_CROSSED_EFFECTS = 2_000_000
 MAX_NEIGHBOUR_PAIRS = 250_000_000
 MAX_NEIGHBOURS = 200
 
+_LARGER = (
+    "A model with one process can be larger, if that is fitted as gp(..., neighbors=20), or is an "
+    "ar1 term whose rho is positive or whose times are whole steps."
+)
+
 
 def chunks(count: int, cost_each: float) -> Iterator[slice]:
     """Cut ``range(count)`` into slices that cost about `CHUNK_ENTRIES` each."""
@@ -126,14 +131,14 @@ def check_neighbours(n_rows: int, count: int, name: str) -> None:
 def check_block_sizes(sizes: Ints, names: str) -> None:
     if sizes.max() > MAX_BLOCK_ROWS:
         raise LimitError(
-            f"{names} correlates {sizes.max():,} rows in one block; the limit is "
-            f"{MAX_BLOCK_ROWS:,}. Only a model's sole process can be larger. Cut the data into "
-            "independent blocks with a bar, as in gp(lon + lat | region), or drop a process."
+            f"One block of {names} has {sizes.max():,} rows; the limit is {MAX_BLOCK_ROWS:,} where "
+            "the covariance is written out. Cut the data into independent blocks with a bar, as in "
+            f"gp(lon + lat | region). {_LARGER}"
         )
     if sizes @ sizes > MAX_BLOCK_ENTRIES:
         raise LimitError(
             f"The blocks of {names} have {sizes @ sizes:,} pairs of rows in all; the limit is "
-            f"{MAX_BLOCK_ENTRIES:,}. Use smaller blocks after the bar, or fit a sample of them."
+            f"{MAX_BLOCK_ENTRIES:,}. Use smaller blocks after the bar, or fewer. {_LARGER}"
         )
 
 

@@ -540,7 +540,7 @@ def _read_option(call: Token, argument: Sequence[Token], options: dict[str, obje
     written = cover(argument[2:]).text if argument[2:] else ""
     if name == "neighbors":
         if not re.fullmatch("[1-9][0-9]{0,8}", written):
-            raise span.error(f"neighbors must be a positive whole number; got {written}.")
+            raise span.error("neighbors must be a positive whole number in digits, such as 20.")
         options[name] = written
         return
     valid = {repr(value): value for value in _GP_OPTIONS[name]}

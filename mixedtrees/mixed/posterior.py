@@ -124,7 +124,10 @@ class Posterior:
             codes = np.r_[part.term.codes, term.codes]
             values = np.vstack([part.term.values, part.effect.standardise(term).values])
             both = replace(part.term, codes=codes, n_levels=term.n_levels, values=values)
-            parts.append(replace(part, term=both))
+            effect = part.effect
+            if not isinstance(effect, GroupedEffect):
+                effect = effect.held_at(self.covariance.params[part.span])
+            parts.append(replace(part, term=both, effect=effect))
         structure = Structure(tuple(parts), np.r_[structure.weights, weights])
         return self.of(
             structure.at(self.covariance.params),

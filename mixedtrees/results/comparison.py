@@ -9,8 +9,13 @@ import pandas as pd
 from scipy import special
 
 from mixedtrees._rank import independent_columns
+from mixedtrees._runtime import progress_bar
 from mixedtrees._typing import Floats
+from mixedtrees.covariance.components import Component
+from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.covariance.layout import cells
+from mixedtrees.covariance.solvers.crossed import CrossedSolver
+from mixedtrees.covariance.structure import Structure
 from mixedtrees.covariance.terms import KernelTerm, RandomTerm
 from mixedtrees.errors import DataError, OptionError
 from mixedtrees.results.results import Results
@@ -33,8 +38,8 @@ def anova(*results: Results) -> pd.DataFrame:
     leaves that were chosen on these rows.
 
     Several fits are each refitted by ML, as in lme4; trees keep their splits. There is no p-value
-    for models that are not nested, nor for a tree whose splits were chosen on these rows; the
-    ``note`` column says why.
+    for models that are not nested, for a tree whose splits were chosen on these rows, or for
+    likelihoods that are approximated in different ways; the ``note`` column says why.
 
     Parameters
     ----------
@@ -79,7 +84,10 @@ def anova(*results: Results) -> pd.DataFrame:
     for result, training in zip(results, trainings, strict=True):
         deviance, start = -2 * result.llf, training.outcome.fit.estimate.params
         if not result._record.family:
-            deviance = training.likelihood(reml=False).maximise(start).deviance
+            show = result._record.options.get("progress")
+            with progress_bar("Refitting", "evaluations", None, show) as bar:
+                likelihood = training.likelihood(reml=False, on_evaluation=bar.update)
+                deviance = likelihood.maximise(start).deviance
         refits.append(_Refit(result, training, int(result._n_parameters), deviance))
     refits.sort(key=lambda refit: refit.n_parameters)
 
@@ -145,11 +153,48 @@ def _test(small: _Refit, large: _Refit) -> tuple[float, float, float, str]:
     )
     if not df or other_kind or not _is_nested(small.training, large.training):
         return chisq, df, math.nan, "no test: not nested"
+    structures = [each.training.outcome.fit.covariance.structure for each in (small, large)]
+    if large.result._record.family and any(each.solver.approximations for each in structures):
+        return chisq, df, math.nan, "no test: the approximate likelihood is too rough"
+    if not _err_alike(*structures):
+        return chisq, df, math.nan, "no test: the likelihoods are approximated differently"
     same = (
         _count_effects(small.training) == _count_effects(large.training) and len(set(families)) == 1
     )
     note = "" if same else "conservative: a variance is tested at zero"
     return chisq, df, float(special.chdtrc(df, chisq)), note
+
+
+def _err_alike(small: Structure, large: Structure) -> bool:
+    """Whether the larger model's likelihood, as it is computed, can equal the smaller one's.
+
+    Vecchia's approximation is exact at a variance of zero, so a whole process may be tested.
+    """
+    if any(isinstance(s.solver, CrossedSolver) and s.solver.iterates for s in (small, large)):
+        # The random vectors behind the log-determinant are shared only by the same effects.
+        if len(small.components) != len(large.components):
+            return False
+        return all(map(_is_same, small.components, large.components))
+    processes = [
+        [p for p in s.components if isinstance(p.term, KernelTerm)] for s in (small, large)
+    ]
+    return all(
+        _is_same(one, other)
+        for one, other in product(*processes)
+        if _neighbours(one) or _neighbours(other)
+    )
+
+
+def _neighbours(part: Component) -> int:
+    return part.effect.neighbors if isinstance(part.effect, KernelEffect) else 0
+
+
+def _is_same(one: Component, other: Component) -> bool:
+    return (
+        (_neighbours(one), one.effect.n_params) == (_neighbours(other), other.effect.n_params)
+        and np.array_equal(one.term.codes, other.term.codes)
+        and np.array_equal(one.term.values, other.term.values)
+    )
 
 
 def _terms(training: Training) -> list[RandomTerm]:

@@ -20,6 +20,7 @@ from mixedtrees._options import (
     strict_keywords,
 )
 from mixedtrees._runtime import warn
+from mixedtrees._runtime import progress_bar
 from mixedtrees._typing import Floats
 from mixedtrees.errors import ApproximationWarning, DataError, OptionError, UnavailableError
 from mixedtrees.fitted import Record, Statistics
@@ -525,8 +526,11 @@ class Results:
                 "profile_intervals() serves normal responses only. To test a variance, compare "
                 "fits with and without its term by anova()."
             )
-        likelihood = self._training("profile_intervals()").likelihood(reml=False)
-        return inference.profile_table(self._record, likelihood, check_fraction("alpha", alpha))
+        training, alpha = self._training("profile_intervals()"), check_fraction("alpha", alpha)
+        show = self._record.options.get("progress")
+        with progress_bar("Profiling", "evaluations", None, show) as bar:
+            likelihood = training.likelihood(reml=False, on_evaluation=bar.update)
+            return inference.profile_table(self._record, likelihood, alpha)
 
     # Prediction
 

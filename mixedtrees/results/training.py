@@ -1,5 +1,6 @@
 """A fit together with the rows it came from, and the figures that need those rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
@@ -81,9 +82,9 @@ class Training:
         problem, rows = self.problem, self.outcome.rows
         return problem if rows is None else problem.take(rows)
 
-    def likelihood(self, reml: bool) -> Likelihood:
+    def likelihood(self, reml: bool, on_evaluation: Callable[[], None] | None = None) -> Likelihood:
         fit = self.outcome.fit
-        return Likelihood(fit.covariance.structure, fit.columns, fit.response, reml)
+        return Likelihood(fit.covariance.structure, fit.columns, fit.response, reml, on_evaluation)
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:

@@ -354,3 +354,60 @@ def test_every_model_and_family_finds_a_step_through_each_solver(
     assert result.converged
     assert result.feature_importances().index[0] == "w"
     assert np.isfinite(result.get_prediction(data[:9]).summary_frame()).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "is_tested"),
+    [
+        ("gp(u + v, neighbors=5)", "gp(u + v, neighbors=5)", True),
+        ("gp(u + v, neighbors=5)", "(1 | g) + gp(u + v, neighbors=5)", True),
+        ("(1 | g)", "(1 | g) + gp(u + v, neighbors=5)", True),
+        ("gp(u + v)", "gp(u + v, neighbors=5)", False),
+        ("gp(u + v, neighbors=9)", "gp(u + v, neighbors=5)", False),
+        ("gp(u + v, neighbors=5)", "gp(u + v)", False),
+        ("gp(u + v, neighbors=5)", "gp(u + v, neighbors=5, anisotropic=True)", False),
+    ],
+)
+def test_anova_tests_only_within_one_approximation(small, large, is_tested):
+    fits = (mt.lmer(f"y ~ {right}", field(150)).fit() for right in (small, f"x + {large}"))
+    last = mt.anova(*fits).iloc[-1]
+    assert np.isfinite(last["pvalue"]) == is_tested
+    assert ("approximated differently" in last["note"]) != is_tested
+
+
+def test_anova_does_not_test_monte_carlo_error(monkeypatch):
+    iterating(monkeypatch)
+    rights = "(1 | a)", "(1 | a) + (1 | b)", "x + (1 | a) + (1 | b)", "x + (1 | a) + (x | b)"
+    table = mt.anova(*(mt.lmer(f"z ~ {right}", field(300)).fit() for right in rights))
+    assert table["pvalue"].notna().tolist() == [False, False, True, False]
+
+
+def test_anova_does_not_test_a_likelihood_that_was_not_maximised():
+    data = field(150).assign(count=np.random.default_rng(0).poisson(np.exp(field(150).y / 2)))
+    formulas = (f"count ~ {fixed} + gp(u + v, neighbors=5)" for fixed in ("1", "x"))
+    table = mt.anova(*(mt.glmer(each, data, family="poisson").fit() for each in formulas))
+    assert table["pvalue"].isna().all()
+
+
+def test_profiles_and_refits_show_progress(capsys):
+    small, large = (mt.lmer(f"y ~ {x} + (1 | g)", field(80), progress=True).fit() for x in "1x")
+    large.profile_intervals()
+    mt.anova(small, large)
+    shown = capsys.readouterr().err
+    assert "Profiling" in shown
+    assert "Refitting" in shown
+
+
+def test_a_long_series_takes_new_rows_between_its_steps(monkeypatch):
+    data = field(300).assign(y=lambda d: d.y + 3 * np.sin(d.time / 9))
+    result, later = mt.lmer("y ~ ar1(time)", data).fit(), data.assign(time=data.time + data.u)
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 100)
+    assert np.isfinite(result.simulate(1, data=later)).all(axis=None)
+    posterior = result.condition_on(later)._record.predictor.posterior
+    assert_solves(posterior.covariance, written_out(posterior.covariance))
+
+
+@pytest.mark.parametrize("value", ["0", "-1", "2.5", "'20'", "None", "k", "1e2", ""])
+def test_neighbors_is_a_whole_number(value):
+    with pytest.raises(mt.FormulaError, match="positive whole number"):
+        mt.lmer(f"y ~ gp(u + v, neighbors={value})", field(80))

@@ -71,8 +71,12 @@ class CrossedSolver:
         return self._plan.n_dense if self._plan else self._width
 
     @property
+    def iterates(self) -> bool:
+        return self._n_dense > MOST_DENSE_EFFECTS
+
+    @property
     def approximations(self) -> tuple[str, ...]:
-        if self._n_dense <= MOST_DENSE_EFFECTS:
+        if not self.iterates:
             return self._inner.approximations
         note = (
             f"The {self._width:,} crossed random effects are too many to factorise, so they are "

@@ -89,7 +89,8 @@ def operator_for(part: Component, params: Floats, weights: Floats) -> TermOperat
     effect, term = part.effect, part.term
     kind: type[TermOperator] = BarOperator
     if isinstance(effect, KernelEffect):
-        exact = _SerialOperator if effect.is_markov(term) else _DenseKernelOperator
+        is_markov = effect.held_at(params[part.span]).is_markov(term)
+        exact = _SerialOperator if is_markov else _DenseKernelOperator
         kind = _VecchiaOperator if effect.neighbors else exact
     return kind(effect, term, params[part.span], weights)
 
