@@ -30,6 +30,8 @@ _PROBE_ENTRIES = 20_000
 _MOST_PROBES = 8
 _SUMS = 2_000
 
+_WHOLE_STEPS = "To allow a negative rho, count the time in whole steps: 0, 1, 2, and so on."
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -72,6 +74,10 @@ def unidentified(
         if isinstance(part.effect, KernelEffect):
             if not part.effect.is_singular(fit.estimate.params[part.span]):
                 yield from _check_process(problem, fit, index, label, reml, images)
+            elif _lacks_negative_rho(part.effect):
+                yield Finding(
+                    index, False, f"{label} finds no correlation. {_WHOLE_STEPS}"
+                )
             continue
         others = {name: own for name, own in fixed_shapes.items() if name != index}
         new = _adds(list(others.values()), images[index])
@@ -94,6 +100,10 @@ def unidentified(
             )
         else:
             yield Finding(index, True, _held_at_zero(label, rival))
+
+
+def _lacks_negative_rho(effect: KernelEffect) -> bool:
+    return effect.kernel == "ar1" and not effect.signed
 
 
 def _held_at_zero(label: str, rival: str) -> str:
@@ -161,8 +171,8 @@ def _check_process(
     rival = "the residual and the other terms" if rest else "the residual"
     if loss < SAME_DEVIANCE:
         note = _held_at_zero(label, rival)
-        if own.effect.kernel == "ar1" and not own.effect.signed:
-            note += " To allow a negative rho, count the time in whole steps: 0, 1, 2, and so on."
+        if _lacks_negative_rho(own.effect):
+            note += f" {_WHOLE_STEPS}"
         yield Finding(index, True, note)
     elif not all(_adds([each for name, each in images.items() if name != index], images[index])):
         yield Finding(

@@ -10,6 +10,7 @@ from mixedtrees._tuning import SAME_ROWS
 from mixedtrees._typing import Bools, Ints
 from mixedtrees.covariance.layout import cells, parents
 from mixedtrees.covariance.structure import Structure
+from mixedtrees.covariance.terms import KernelTerm
 from mixedtrees.errors import DataError
 from mixedtrees.fitted import Record
 from mixedtrees.mixed.problem import Problem
@@ -78,10 +79,16 @@ def bootstrap(
     progress: bool | None,
 ) -> Stability:
     units, kind = holdout_units(problem.structure, frozenset(), 5)
-    if kind == "regions":
+    # Two copies of a row at one place of one process would say that there is no noise.
+    terms = (part.term for part in problem.structure.components)
+    if kind == "regions" or any(
+        isinstance(term, KernelTerm) and parents(term.codes, term.n_levels, units) is None
+        for term in terms
+    ):
         raise DataError(
-            "A bootstrap needs independent groups to draw, and a gp() or ar1() term without a bar "
-            "ties all rows together. Refit on responses from simulate() instead."
+            "A bootstrap needs independent groups to draw, and a gp() or ar1() term without a bar, "
+            "or crossed with those groups, ties them together. Refit on responses from simulate() "
+            "instead."
         )
     units = problem.renumbered(units)
     members = np.split(np.argsort(units, kind="stable"), np.cumsum(np.bincount(units))[:-1])

@@ -19,8 +19,7 @@ from mixedtrees._options import (
     check_seed,
     strict_keywords,
 )
-from mixedtrees._runtime import warn
-from mixedtrees._runtime import progress_bar
+from mixedtrees._runtime import progress_bar, warn
 from mixedtrees._typing import Floats
 from mixedtrees.errors import ApproximationWarning, DataError, OptionError, UnavailableError
 from mixedtrees.fitted import Record, Statistics

@@ -200,8 +200,8 @@ class TreeResults(Results):
         Parameters
         ----------
         method : str
-            The correction for multiple testing, such as ``"holm"`` or ``"fdr_bh"``; any known to
-            ``statsmodels.stats.multitest.multipletests`` will do.
+            The correction for multiple testing, such as ``"tukey"``, ``"holm"`` or ``"fdr_bh"``;
+            any known to ``statsmodels.stats.multitest.multipletests`` will do.
         alpha : float
             The level of the corrected tests, and of the uncorrected intervals.
 

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.signal import lfilter
 from scipy.spatial.distance import cdist, pdist
 
 import mixedtrees as mt
 from mixedtrees.covariance import kernels, kriging, layout
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.solvers import crossed, elimination
+from mixedtrees.covariance.solvers import crossed, elimination, serial
 from mixedtrees.covariance.solvers.forms import earlier_products
 from mixedtrees.covariance.solvers.vecchia import neighbourhoods_of
 from mixedtrees.covariance.structure import Structure
@@ -411,3 +412,30 @@ def test_a_long_series_takes_new_rows_between_its_steps(monkeypatch):
 def test_neighbors_is_a_whole_number(value):
     with pytest.raises(mt.FormulaError, match="positive whole number"):
         mt.lmer(f"y ~ gp(u + v, neighbors={value})", field(80))
+
+
+def test_a_series_beside_a_small_factor_is_not_solved_once_for_each_row(monkeypatch):
+    result = mt.lmer("y ~ ar1(time) + (1 | g)", field(600)).fit()
+    solve, widths = serial.SerialFactor.solve, []
+
+    def counted(factor, matrix):
+        widths.append(matrix.shape[1])
+        return solve(factor, matrix)
+
+    monkeypatch.setattr(serial.SerialFactor, "solve", counted)
+    assert len(result.random_effects_se["ar1"]) > 250
+    assert sum(widths) < 50
+
+
+def test_hourly_times_that_hide_a_negative_rho_get_a_note():
+    y = lfilter([1], [1, 0.7], np.random.default_rng(0).normal(size=500))
+    data = pd.DataFrame({"y": y, "hour": pd.date_range("2020", periods=500, freq="h")})
+    words = " ".join(str(mt.lmer("y ~ ar1(hour)", data).fit().summary()).split())
+    assert words.count("To allow a negative rho") == 1
+
+
+@pytest.mark.parametrize("process", ["ar1(time)", "gp(u + v | series, neighbors=5)"])
+def test_the_bootstrap_refuses_to_repeat_rows_within_a_process(process):
+    result = mt.retco(f"y ~ tree(x) + {process} + (1 | g)", field(150), max_leaves=2).fit()
+    with pytest.raises(mt.DataError, match="independent groups"):
+        result.bootstrap(2)

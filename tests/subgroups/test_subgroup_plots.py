@@ -55,13 +55,17 @@ def test_ratios_are_on_a_log_axis_unless_the_link_has_none():
     assert "probit scale" in words(result.update(link="probit").plot_effects())
 
 
-def test_an_arm_without_events_does_not_squash_the_other_leaves():
+def test_an_arm_without_events_gets_half_of_one_and_a_finite_interval():
     data = cases.trial()
     data.loc[(data.a > 0) & (data.trt == 0), "event"] = 0
-    with pytest.warns(mt.DataWarning, match="Separation"):
-        ax = mt.retco(BINARY, data.assign(a=data.a > 0), family="binomial").fit().plot_effects()
-    assert ax.child_axes[0].get_xlim()[1] < 1e3
-    assert "runs off the axis" in words(ax)
+    result = mt.retco(BINARY, data.assign(a=data.a > 0), family="binomial").fit()
+    assert "half a contrary event" in " ".join(str(result.summary()).split())
+    # The log odds ratio's variance is then about 1 / 0.5, and that of the other three cells.
+    assert 2 < result.leaf_effects["se"].max() ** 2 < 2.5
+    ax = result.plot_effects()
+    ends = np.exp(result.leaf_effects[["ci_lower", "ci_upper"]])
+    np.testing.assert_allclose(intervals(ax.child_axes[0]), ends)
+    assert "runs off the axis" not in words(ax)
 
 
 def test_terms_are_chosen_by_either_name():

@@ -6,7 +6,7 @@ times this one plus `gain` times this row. Its errors are independent, which fac
 
 import math
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -134,6 +134,16 @@ class SerialFactor(ScannableFactor):
         return RunningForm.of((precision + gain**2 * later)[place], coupling)
 
     def bilinear(self, left: sparse.csr_array, right: sparse.csc_array) -> sparse.csr_array:
+        """A column costs a pass over its blocks, so the side with fewer in a block is solved."""
+        if left is not right and self._most_columns(left) < self._most_columns(right):
+            return sparse.csr_array(self._solving_right(right, left).T)
+        return self._solving_right(left, right)
+
+    def _most_columns(self, matrix: Any) -> int:
+        by_block = sparse.csr_array(indicators(self._blocks).T @ abs(matrix))
+        return int(np.diff(by_block.indptr).max())
+
+    def _solving_right(self, left: Any, right: Any) -> sparse.csr_array:
         """Columns of different blocks share a solve, since W keeps each within its block."""
         entries, (n, width) = right.tocoo(), right.shape
         pairs, pair = np.unique(

@@ -65,7 +65,7 @@ class Neighbourhoods:
     def kriging(
         self, rows: RandomTerm, params: Floats, noise: Floats
     ) -> tuple[sparse.csr_array, Floats]:
-        """The weights on the nearest sites that best predict the process, and its error variance."""
+        """The weights on the nearest sites that best predict the process; the error variance."""
         nearest = self.sites.nearest(self._tree, rows, KRIGING_NEIGHBOURS * self.effect.neighbors)
         used, places = np.unique(nearest, return_inverse=True)
         places = np.where(nearest < 0, -1, places.reshape(nearest.shape))
@@ -81,7 +81,7 @@ neighbourhoods_of = once_for_each_term(Neighbourhoods.of)
 
 
 class Pooling:
-    """The rows of each site taken together: `totals` of their weights, and the matrix of `means`."""
+    """Each site's rows together: the `totals` of their weights, and the matrix of `means`."""
 
     def __init__(self, site: Ints, weights: Floats) -> None:
         self.site, self.weights, self.totals = site, weights, np.bincount(site, weights)
