@@ -15,12 +15,13 @@ import pandas as pd
 from timing import print_header, print_row, seconds
 
 import mixedtrees as mt
-from mixedtrees.covariance import layout as dense
+from mixedtrees.covariance import layout
 from mixedtrees.ensembles.binning import MAX_LEVELS
 from mixedtrees.formula import limits as written
 
-# What a refusal may take beyond what the process already holds.
+# What a refusal may take beyond what the process already holds, and for reading each row.
 HEADROOM = 200 * 2**20
+BYTES_A_ROW = 300
 MODELS = {
     "retco": (mt.retco, {}),
     "forest": (mt.forest, {"n_trees": 10, "random_state": 0}),
@@ -78,8 +79,9 @@ def columns(count, joint=" + "):
 def past_limits():
     """For each limit, the right side of a formula, the number of rows, and the levels of f."""
     depth, nesting = written.MAX_EXPRESSION_DEPTH + 1, written.MAX_NESTING + 1
-    block, crossed = dense.MAX_BLOCK_ROWS, dense.MAX_CROSSED_EFFECTS + 1
-    n_blocks = dense.MAX_BLOCK_ENTRIES // block**2 + 1
+    block, crossed = layout.MAX_BLOCK_ROWS, layout.MAX_CROSSED_EFFECTS + 1
+    n_blocks, near = layout.MAX_BLOCK_ENTRIES // block**2 + 1, layout.MAX_NEIGHBOURS
+    n_sites = layout.MAX_NEIGHBOUR_PAIRS // (near * (near + 1) // 2) + 1
     linear = written.MAX_LINEAR_COLUMNS
     return {
         "formula length": ("x0" + " + x0" * (written.MAX_FORMULA_LENGTH // 5), 100, 2),
@@ -93,9 +95,11 @@ def past_limits():
         "random columns": (f"({columns(written.MAX_RANDOM_COLUMNS)} | f)", 1_000, 2),
         "linear columns": ("C(f)", 50_000, linear + 2),
         "linear cells": ("C(f)", written.MAX_LINEAR_CELLS // linear + 1, linear + 1),
-        "rows in a block": ("gp(x0 + x1)", block + 1, 2),
-        "pairs in all blocks": ("gp(x0 + x1 | f)", n_blocks * block, n_blocks),
-        "crossed effects": ("(1 | f) + (1 | g)", 5 * crossed, crossed),
+        "rows in a block of two processes": ("gp(x0 + x1) + ar1(x2)", block + 1, 2),
+        "pairs in their blocks": ("gp(x0 + x1 | f) + ar1(x2 | f)", n_blocks * block, n_blocks),
+        "neighbours": (f"gp(x0 + x1, neighbors={near + 1})", 1_000, 2),
+        "pairs of neighbours": (f"gp(x0 + x1, neighbors={near})", n_sites, 2),
+        "crossed effects": ("(1 | f) + (1 | g)", 2 * crossed, crossed),
         "levels in an ensemble": ("tree(C(f))", 2 * MAX_LEVELS, MAX_LEVELS + 1),
     }
 
@@ -106,6 +110,7 @@ def limit(name):
     data["f"] = np.arange(n_rows) % n_levels
     with open("/proc/self/statm") as pages:
         cap = int(pages.read().split()[0]) * resource.getpagesize() + HEADROOM
+    cap += BYTES_A_ROW * n_rows
     resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
 
     def attempt():
