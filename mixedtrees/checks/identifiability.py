@@ -75,9 +75,7 @@ def unidentified(
             if not part.effect.is_singular(fit.estimate.params[part.span]):
                 yield from _check_process(problem, fit, index, label, reml, images)
             elif _lacks_negative_rho(part.effect):
-                yield Finding(
-                    index, False, f"{label} finds no correlation. {_WHOLE_STEPS}"
-                )
+                yield Finding(index, False, f"{label} finds no correlation. {_WHOLE_STEPS}")
             continue
         others = {name: own for name, own in fixed_shapes.items() if name != index}
         new = _adds(list(others.values()), images[index])

@@ -68,6 +68,15 @@ def test_an_arm_without_events_gets_half_of_one_and_a_finite_interval():
     assert "runs off the axis" not in words(ax)
 
 
+def test_a_separated_slope_does_not_squash_the_other_leaves():
+    data = cases.trial()
+    data = data.assign(a=data.a > 0, event=data.event.mask(data.a > 0, 1 * (data.u > 0)))
+    with pytest.warns(mt.DataWarning, match="Separation"):
+        ax = mt.retco("event ~ u * tree(a) + (1 | g)", data, family="binomial").fit().plot_effects()
+    assert ax.child_axes[0].get_xlim()[1] < 1e3
+    assert "runs off the axis" in words(ax)
+
+
 def test_terms_are_chosen_by_either_name():
     result = cases.fitted(SEVERAL)
     assert "first 3 of 4" in words(result.plot_effects())
