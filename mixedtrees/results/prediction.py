@@ -362,6 +362,7 @@ def _with_errors(
         all_new &= new
     gradients[all_new] += satterthwaite.gradients(columns.take(np.flatnonzero(all_new)).matrix())
     by_process = not record.family and any(record.encoder.terms[i].is_kernel for i in used)
+    by_process &= not record.details.get("degrees_by_scale")
     parts = [predict_design(record, design, names)]
     for total, more in (variance, {}), (variance + noise, omitted):
         gradients += _prior_gradients(record, more, n)

@@ -251,6 +251,7 @@ def read_details(fields: dict[str, Any]) -> dict[str, Any]:
         "tempered": bool,
         "n_quad": int,
         "traces_estimated": bool,
+        "degrees_by_scale": bool,
         "shrinkage": float,
         "tempered_share": float,
     }.items():
@@ -276,7 +277,10 @@ def _shallow(fields: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _with_facts_of_version_1(record: Record) -> Record:
-    """That format has only a sentence to say that the criterion's traces were estimated."""
+    """What that format leaves unsaid, or says only in a sentence."""
+    if any(info.is_kernel for info in record.encoder.terms):
+        # Its prediction intervals stay as they were.
+        record = replace(record, details={**record.details, "degrees_by_scale": True})
     notes = tuple(note for note in record.notes if "traces are Monte Carlo" not in note)
     if notes == record.notes:
         return record
