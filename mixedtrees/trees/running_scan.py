@@ -197,7 +197,7 @@ def _walk(
                     slot_sums[slot] += loading
                     entry = np.uint64(j * k + a)
                     slots[entry], entries[0, entry], entries[1, entry] = slot, loading, explained[j]
-                    prefetch(by_slot, slot, 0)
+                    prefetch(by_slot, (slot, 0))
             if k:
                 _explain_by_leaves(by_slot, own, slots[: size * k], entries, leaf_sums)
                 for j in range(size):
@@ -219,7 +219,7 @@ def _walk(
 
             for j in range(size):
                 position = np.uint64(start + j)
-                prefetch(records, order[s, np.uint64(min(start + j + _BATCH, n - 1))], 0)
+                prefetch(records, (order[s, np.uint64(min(start + j + _BATCH, n - 1))], 0))
                 total += batch[j, _DUAL]
                 pull += batch[j, last_field]
                 quadratic += increments[j]
@@ -270,7 +270,7 @@ def _explain_by_leaves(
         ahead = min(c + 2 * LANES, len(own) - 1)
         for e in range(len(slots)):
             slot, loading, weight = slots[e], loadings[e], weights[e]
-            prefetch(by_slot, slot, ahead)
+            prefetch(by_slot, (slot, ahead))
             s0 += loading * by_slot[slot, c0]
             s1 += loading * by_slot[slot, c1]
             s2 += loading * by_slot[slot, c2]
@@ -328,15 +328,25 @@ class GainBounds:
                     best = max(best, _rescan(leaf, sequences, memory, wanted, scan))
         return out
 
-    def loosen(self, before: Projection, after: Projection, column: int) -> None:
-        """Allow for the split that parted `column` from the last leaf, and for the refit."""
+    def loosen(
+        self, before: Projection, after: Projection, column: int, contrast: Floats | None = None
+    ) -> None:
+        """Allow for the split that parted `column` from the last leaf, and for the refit.
+
+        `contrast` is Pu for that split, at the variances from before it.
+        """
         columns, covariance = after.columns, after.covariance
-        contrast = after.whitener[column] - after.whitener[columns.n_leaves - 1]
-        removed = covariance.solve(
-            columns.dot(after.whitener @ contrast / np.linalg.norm(contrast))
+        direction = after.whitener[column] - after.whitener[columns.n_leaves - 1]
+        length = np.linalg.norm(direction)
+        if contrast is not None and np.array_equal(before.estimate.params, after.estimate.params):
+            removed = contrast[:, 0] * length
+        else:
+            removed = covariance.solve(columns.dot(after.whitener @ direction / length))
+        moved = after.dual - before.dual
+        overlap, drift = (
+            columns.leaf_totals(np.square(each, out=each)) for each in (removed, moved)
         )
-        overlap = columns.leaf_totals(removed**2)
-        drift = np.sqrt(columns.leaf_totals((after.dual - before.dual) ** 2))
+        drift = np.sqrt(drift)
         growth = covariance.structure.growth(before.estimate.params, after.estimate.params)
         with np.errstate(divide="ignore", invalid="ignore"):
             for memory in self._known.values():

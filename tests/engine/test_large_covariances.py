@@ -439,3 +439,15 @@ def test_the_bootstrap_refuses_to_repeat_rows_within_a_process(process):
     result = mt.retco(f"y ~ tree(x) + {process} + (1 | g)", field(150), max_leaves=2).fit()
     with pytest.raises(mt.DataError, match="independent groups"):
         result.bootstrap(2)
+
+
+@pytest.mark.parametrize(
+    "times", [np.arange(60_000), np.arange(2_000) % 50 + np.arange(2_000) // 50 * 1e6]
+)
+def test_a_short_memory_is_found_however_long_the_series(times, tmp_path):
+    rng = np.random.default_rng(0)
+    y = lfilter([1], [1, -0.7], rng.normal(size=len(times))) + rng.normal(0, 0.5, len(times))
+    result = mt.lmer("y ~ ar1(time)", {"y": y, "time": times}).fit()
+    result.save(tmp_path / "model")
+    for each in result, mt.load(tmp_path / "model"):
+        assert each.variance_components["rho"][0] == pytest.approx(0.7, abs=4 / len(times) ** 0.5)
