@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist, pdist
 import mixedtrees as mt
 from mixedtrees.covariance import kernels, kriging, layout
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.solvers import crossed, elimination
+from mixedtrees.covariance.solvers import crossed, elimination, serial
 from mixedtrees.covariance.solvers.forms import earlier_products
 from mixedtrees.covariance.solvers.vecchia import neighbourhoods_of
 from mixedtrees.covariance.structure import Structure
@@ -177,6 +177,53 @@ def test_with_all_neighbours_every_figure_is_the_exact_one(bars, few_effects, mo
     pd.testing.assert_series_equal(result.fittedvalues, exact.fittedvalues, rtol=1e-3)
 
 
+@cache
+def stations():
+    """From one to a dozen rows at each of 40 sites, which two series share."""
+    rng, data = np.random.default_rng(3), field(200)
+    site = np.r_[np.arange(40), rng.integers(25, size=160)]
+    u, v, y = data[["u", "v", "y"]].to_numpy()[site].T
+    return data.assign(u=u, v=v, y=y + data.x + rng.normal(size=7)[data.g] + rng.normal(size=200))
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "gp(u + v, neighbors=39)",
+        "gp(u + v, neighbors=39) + (x | g)",
+        "gp(u + v | block, neighbors=25) + (x | top) + (1 | a)",
+    ],
+)
+def test_neighbours_are_sites_however_many_rows_each_has(terms, monkeypatch):
+    monkeypatch.setattr(crossed, "_PLANNED_EFFECTS", (0, 10_000))
+    monkeypatch.setattr(elimination, "_SMALL_CORE", 10)
+    monkeypatch.setattr(elimination, "_FULL", 1.0)
+    structure = mt.lmer(f"y ~ x + {terms}", stations(), weights="w")._problem.structure
+    assert structure.components[0].effect.neighbors
+    covariance = structure.at(np.r_[0.8, -1.0, np.full(structure.n_params - 2, 0.7)])
+    assert_solves(covariance, written_out(covariance))
+
+
+@pytest.mark.parametrize("few_effects", [1_000, 0])
+def test_repeated_sites_are_kriged_and_saved_as_by_the_exact_model(
+    few_effects, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    new = pd.concat([stations()[:5], field(200)[50:70]])
+    exact, result = (
+        mt.lmer(f"y ~ x + gp(u + v{option}) + (1 | g)", stations(), weights="w").fit()
+        for option in ("", ", neighbors=39")
+    )
+    result.save(tmp_path / "model")
+    wanted = exact.get_prediction(new).summary_frame()
+    for each in result, mt.load(tmp_path / "model"):
+        pd.testing.assert_frame_equal(each.get_prediction(new).summary_frame(), wanted, rtol=1e-3)
+    draws = result._record.predictor.posterior.covariance.operators[0].draw(
+        np.random.default_rng(0), 1
+    )
+    assert len(np.unique(draws)) == 40
+
+
 def test_twenty_neighbours_come_close_and_survive_saving(tmp_path):
     data, new = field(700)[:600], field(700)[600:]
     exact, result = (
@@ -308,6 +355,90 @@ def test_every_model_and_family_finds_a_step_through_each_solver(
     assert result.converged
     assert result.feature_importances().index[0] == "w"
     assert np.isfinite(result.get_prediction(data[:9]).summary_frame()).all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "is_tested"),
+    [
+        ("gp(u + v, neighbors=5)", "gp(u + v, neighbors=5)", True),
+        ("gp(u + v, neighbors=5)", "(1 | g) + gp(u + v, neighbors=5)", True),
+        ("(1 | g)", "(1 | g) + gp(u + v, neighbors=5)", True),
+        ("gp(u + v)", "gp(u + v, neighbors=5)", False),
+        ("gp(u + v, neighbors=9)", "gp(u + v, neighbors=5)", False),
+        ("gp(u + v, neighbors=5)", "gp(u + v)", False),
+        ("gp(u + v, neighbors=5)", "gp(u + v, neighbors=5, anisotropic=True)", False),
+    ],
+)
+def test_anova_tests_only_within_one_approximation(small, large, is_tested):
+    fits = (mt.lmer(f"y ~ {right}", field(150)).fit() for right in (small, f"x + {large}"))
+    last = mt.anova(*fits).iloc[-1]
+    assert np.isfinite(last["pvalue"]) == is_tested
+    assert ("approximated differently" in last["note"]) != is_tested
+
+
+def test_anova_does_not_test_monte_carlo_error(monkeypatch):
+    iterating(monkeypatch)
+    rights = "(1 | a)", "(1 | a) + (1 | b)", "x + (1 | a) + (1 | b)", "x + (1 | a) + (x | b)"
+    table = mt.anova(*(mt.lmer(f"z ~ {right}", field(300)).fit() for right in rights))
+    assert table["pvalue"].notna().tolist() == [False, False, True, False]
+
+
+def test_anova_does_not_test_a_likelihood_that_was_not_maximised():
+    data = field(150).assign(count=np.random.default_rng(0).poisson(np.exp(field(150).y / 2)))
+    formulas = (f"count ~ {fixed} + gp(u + v, neighbors=5)" for fixed in ("1", "x"))
+    table = mt.anova(*(mt.glmer(each, data, family="poisson").fit() for each in formulas))
+    assert table["pvalue"].isna().all()
+
+
+def test_profiles_and_refits_show_progress(capsys):
+    small, large = (mt.lmer(f"y ~ {x} + (1 | g)", field(80), progress=True).fit() for x in "1x")
+    large.profile_intervals()
+    mt.anova(small, large)
+    shown = capsys.readouterr().err
+    assert "Profiling" in shown
+    assert "Refitting" in shown
+
+
+def test_a_long_series_takes_new_rows_between_its_steps(monkeypatch):
+    data = field(300).assign(y=lambda d: d.y + 3 * np.sin(d.time / 9))
+    result, later = mt.lmer("y ~ ar1(time)", data).fit(), data.assign(time=data.time + data.u)
+    monkeypatch.setattr(layout, "MAX_BLOCK_ROWS", 100)
+    assert np.isfinite(result.simulate(1, data=later)).all(axis=None)
+    posterior = result.condition_on(later)._record.predictor.posterior
+    assert_solves(posterior.covariance, written_out(posterior.covariance))
+
+
+@pytest.mark.parametrize("value", ["0", "-1", "2.5", "'20'", "None", "k", "1e2", ""])
+def test_neighbors_is_a_whole_number(value):
+    with pytest.raises(mt.FormulaError, match="positive whole number"):
+        mt.lmer(f"y ~ gp(u + v, neighbors={value})", field(80))
+
+
+def test_a_series_beside_a_small_factor_is_not_solved_once_for_each_row(monkeypatch):
+    result = mt.lmer("y ~ ar1(time) + (1 | g)", field(600)).fit()
+    solve, widths = serial.SerialFactor.solve, []
+
+    def counted(factor, matrix):
+        widths.append(matrix.shape[1])
+        return solve(factor, matrix)
+
+    monkeypatch.setattr(serial.SerialFactor, "solve", counted)
+    assert len(result.random_effects_se["ar1"]) > 250
+    assert sum(widths) < 50
+
+
+def test_hourly_times_that_hide_a_negative_rho_get_a_note():
+    y = lfilter([1], [1, 0.7], np.random.default_rng(0).normal(size=500))
+    data = pd.DataFrame({"y": y, "hour": pd.date_range("2020", periods=500, freq="h")})
+    words = " ".join(str(mt.lmer("y ~ ar1(hour)", data).fit().summary()).split())
+    assert words.count("To allow a negative rho") == 1
+
+
+@pytest.mark.parametrize("process", ["ar1(time)", "gp(u + v | series, neighbors=5)"])
+def test_the_bootstrap_refuses_to_repeat_rows_within_a_process(process):
+    result = mt.retco(f"y ~ tree(x) + {process} + (1 | g)", field(150), max_leaves=2).fit()
+    with pytest.raises(mt.DataError, match="independent groups"):
+        result.bootstrap(2)
 
 
 @pytest.mark.parametrize(
