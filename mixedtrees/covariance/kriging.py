@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from mixedtrees._runtime import progress_bar
 from mixedtrees._tuning import POSTERIOR_DRAWS
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.layout import chunks
@@ -19,14 +20,19 @@ from mixedtrees.covariance.terms import RandomTerm
 
 # Up to this many effects of bar terms, their precision is written out.
 _FEW_EFFECTS = 1_000
+# Chunks stay small enough for a progress bar to move, even where a row costs a large solve.
+_LEAST_COST = 200
 
 
 def _in_chunks(
     terms: Mapping[int, RandomTerm], cost_each: float
 ) -> Iterator[tuple[slice, dict[int, RandomTerm]]]:
-    for part in chunks(len(next(iter(terms.values())).codes), cost_each):
-        rows = np.arange(part.start, part.stop)
-        yield part, {index: term.take(rows) for index, term in terms.items()}
+    n = len(next(iter(terms.values())).codes)
+    with progress_bar("Standard errors", "rows", n) as bar:
+        for part in chunks(n, max(cost_each, _LEAST_COST)):
+            rows = np.arange(part.start, part.stop)
+            yield part, {index: term.take(rows) for index, term in terms.items()}
+            bar.update(len(rows))
 
 
 def _row_products(left: sparse.csr_array, right: sparse.csr_array | Floats) -> Floats:

@@ -22,7 +22,8 @@ from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.layout import chunks
 from mixedtrees.covariance.structure import Covariance
 from mixedtrees.ensembles.binning import Bins
-from mixedtrees.ensembles.splitting import Sapling, Setting, split_open_nodes, workspace
+from mixedtrees.ensembles.local_cut import workspace
+from mixedtrees.ensembles.splitting import Sapling, Setting, split_open_nodes
 from mixedtrees.mixed.gls import LeafSolver
 from mixedtrees.mixed.problem import Features, Problem
 from mixedtrees.trees.growth import Grower, Rules, tree_of
