@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import ir
 from numba.core import cgutils, event
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -53,13 +53,16 @@ _DIGEST = _digest_of_sources()
 
 def options_for(function: Callable[..., Any]) -> Any:
     # Counting references is half of the compiler's work, and only new arrays need it.
-    return {**OPTIONS, "_nrt": not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)}
+    return {
+        **OPTIONS,
+        "_nrt": not {"empty", "zeros", "full", "ones"}.isdisjoint(function.__code__.co_names),
+    }
 
 
 def inner(function: F) -> F:
-    """Compile a function that only compiled code calls; it is cached as part of its callers."""
-    options: Any = {**options_for(function), "no_cpython_wrapper": True}
-    return cast(F, numba.njit(**options)(function))
+    """Let compiled code call a function, which is then compiled and cached as part of that."""
+    registered: F = register_jitable(**options_for(function))(function)
+    return registered
 
 
 def compiled(function: F) -> F:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import add_four, inner
+from mixedtrees._jit import add_four, compiled, inner
 from mixedtrees._tuning import MAX_BINS, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import LimitError
@@ -92,7 +92,7 @@ def clear_rows(histogram: Floats) -> None:
             histogram[place, column] = 0.0
 
 
-@inner
+@compiled
 def fill_histogram(
     bins: Bins, rows: Ints, dual: Floats, weights: Floats, drawn: Ints, histogram: Floats
 ) -> None:
@@ -125,7 +125,7 @@ def fill_histogram(
         histogram[place, COUNT] = count
 
 
-@inner
+@compiled
 def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int) -> float:
     """The best gain over one variable's bins, of which the last is missing; the dual sums to 0."""
     best, missing = 0.0, len(histogram) - 1

@@ -19,7 +19,7 @@ import numpy as np
 from mixedtrees._jit import compiled
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.mixed.problem import Features
-from mixedtrees.trees.tree import ABSENT, LEFT, RIGHT, Tree
+from mixedtrees.trees.tree import Tree, side_of
 
 # For each player, its factor in every row if it is present, and its one factor if it is absent.
 Game: TypeAlias = dict[int, tuple[Any, float]]
@@ -162,14 +162,7 @@ def _add_tree(
                 for q in range(order):
                     worth[k, q] *= values[node.child]
                 continue
-            value = features[node.variable, i]
-            if math.isnan(value):
-                side = ABSENT
-            elif node.first_side >= 0:
-                side = sides[node.first_side + int(value)]
-            else:
-                side = LEFT if value <= node.threshold else RIGHT
-            taken = node.child + 1 - (node.missing_left if side == ABSENT else side)
+            taken = node.child + 1 - side_of(node, sides, features[node.variable, i])
             for c in range(node.child, node.child + 2):
                 own = 1 + (c == taken) if state[earlier[c]] == 2 else 0
                 state[c] = own

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from mixedtrees._jit import compiled
+from mixedtrees._jit import compiled, inner
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.mixed.problem import Features
 
@@ -159,19 +159,22 @@ class Tree:
         return self.from_splits(splits)
 
 
+@inner
+def side_of(node: np.void, sides: Ints, value: float) -> int:
+    """LEFT or RIGHT."""
+    if math.isnan(value):
+        side = ABSENT
+    elif node["first_side"] >= 0:
+        side = sides[node["first_side"] + int(value)]
+    else:
+        side = LEFT if value <= node["threshold"] else RIGHT
+    return node["missing_left"] if side == ABSENT else side
+
+
 @compiled
 def _descend(nodes: np.ndarray, sides: Ints, values: Floats, out: Ints) -> None:
     for i in range(len(out)):
         node = nodes[0]
         while node.variable >= 0:
-            value = values[node.variable, i]
-            if math.isnan(value):
-                side = ABSENT
-            elif node.first_side >= 0:
-                side = sides[node.first_side + int(value)]
-            else:
-                side = LEFT if value <= node.threshold else RIGHT
-            if side == ABSENT:
-                side = node.missing_left
-            node = nodes[node.child + 1 - side]
+            node = nodes[node.child + 1 - side_of(node, sides, values[node.variable, i])]
         out[i] = node.child

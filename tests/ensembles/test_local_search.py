@@ -2,14 +2,12 @@
 
 from itertools import combinations
 
-import numba
 import numpy as np
 import pytest
 from panels import FORMULA, panel
 from simulated import SCENARIOS, scenario_fit, scenario_twin
 
 import mixedtrees as mt
-from mixedtrees._jit import OPTIONS
 from mixedtrees._tuning import MAX_BINS
 from mixedtrees.ensembles import grower
 from mixedtrees.ensembles.binning import bin_features, fill_histogram, threshold_gain
@@ -174,10 +172,6 @@ def test_corrected_histograms_pass_on_the_exact_winner_between_groups(monkeypatc
     assert screened == root()
 
 
-def from_python(inner):
-    return numba.njit(**OPTIONS)(inner.py_func)
-
-
 def test_histogram_and_bins_against_counting():
     rng = np.random.default_rng(0)
     values = np.array([rng.normal(size=3000), rng.random(3000) < 0.1, rng.integers(7, size=3000)])
@@ -186,7 +180,7 @@ def test_histogram_and_bins_against_counting():
     assert 0.9 * MAX_BINS < len(np.unique(bins.codes[0])) <= MAX_BINS
     rows, dual, weights = np.arange(0, 3000, 2), rng.normal(size=1500), rng.random(1500)
     histogram = np.zeros((bins.first[-1], 4))
-    from_python(fill_histogram)(bins, rows, dual - dual.mean(), weights, np.arange(3), histogram)
+    fill_histogram(bins, rows, dual - dual.mean(), weights, np.arange(3), histogram)
     for codes, own in zip(bins.codes, np.split(histogram, bins.first[1:-1]), strict=True):
         for column, summed in enumerate([dual - dual.mean(), weights, None]):
             expected = np.bincount(codes[rows], summed, len(own))
@@ -194,7 +188,7 @@ def test_histogram_and_bins_against_counting():
     left, own = values[1, rows] == 0, histogram[bins.first[1] : bins.first[2]]
     spread = 1 / weights[left].sum() + 1 / weights[~left].sum()
     expected = (dual - dual.mean())[left].sum() ** 2 * spread
-    assert from_python(threshold_gain)(own, 1500, weights.sum(), 1) == pytest.approx(expected)
+    assert threshold_gain(own, 1500, weights.sum(), 1) == pytest.approx(expected)
 
 
 def test_random_cuts_vary_and_have_their_own_local_gain():
