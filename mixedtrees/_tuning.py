@@ -82,6 +82,8 @@ LEAST_EVIDENCE = 1.25
 # (G - 2.5) / G. That ratio is G times the log of the factor by which the split lowers the variance
 # of its contrast, so this many such logs are taken off. A split within groups loses nothing.
 BARTLETT = 2.5
+# A count is its own weight, and past this one the cross-products of the working model cancel.
+LARGEST_COUNT = 1e8
 # Poisson counts are called overdispersed if they vary significantly, and this much, too much.
 OVERDISPERSED = 1.2
 # An ensemble's leaves are shrunk by a normal prior of this precision on the scale of the link, as

@@ -60,7 +60,7 @@ def false_splits(runs=250, n=400):
         print_row(name, *(f"{share:.1%}" for share in shares))
 
 
-def coverage(runs=250, size=12):
+def coverage(runs=600, size=12):
     """Only `a` and `x` matter; `level` is constant within groups."""
     rng = np.random.default_rng(1)
 

@@ -4,7 +4,9 @@ import resource
 import subprocess
 import sys
 
+import numpy as np
 import statsmodels.formula.api as smf
+from scipy.signal import lfilter
 from sklearn.tree import DecisionTreeRegressor
 from threadpoolctl import threadpool_limits
 from timing import TREE, VARIABLES, panel, print_header, print_row, seconds
@@ -13,7 +15,8 @@ import mixedtrees as mt
 
 # The rows, and whether the variables differ mostly between groups.
 FRAMES = {
-    "10,000 rows": (10_000, False),
+    "1,000 rows": (1_000, False),
+    "10,000": (10_000, False),
     "100,000": (100_000, False),
     "1,000,000": (1_000_000, False),
     "100,000, mostly between": (100_000, True),
@@ -44,9 +47,35 @@ def trees():
     print_header("Time over scikit-learn's", *FRAMES)
     print_row("scikit-learn, seconds", *peer)
     for case in CASES:
-        fit(frames[0].head(4_000), case)
+        fit(frames[0], case), fit(frames[1], case)
         ours = times(lambda data, case=case: fit(data, case))
         print_row(case, *(one / other for one, other in zip(ours, peer, strict=True)))
+
+
+def with_series(n_rows):
+    """The panel plus a process with a rho of 0.7, which runs through four long series."""
+    data = panel(n_rows)
+    series, step = np.divmod(np.arange(n_rows), n_rows // 4)
+    process = lfilter([0.7], [1, -0.7], np.random.default_rng(1).normal(size=n_rows))
+    return data.assign(series=series, step=step, y=data["y"] + process)
+
+
+def serial_trees():
+    frames = [with_series(n) for n in (160, 1_000, 10_000, 100_000, 1_000_000)]
+
+    def times(terms, longest=np.inf):
+        def job(data):
+            return mt.retco(f"{TREE} + {terms}", data, max_depth=5).fit()
+
+        job(frames[1]), job(frames[2])
+        runs = ((data, 3 if len(data) < 50_000 else 1) for data in frames if len(data) <= longest)
+        return [seconds(lambda d=data: job(d), repeats)[0] for data, repeats in runs]
+
+    print_header("Seconds", *(f"{len(data):,} rows" for data in frames))
+    for terms in ("(1 | g)", "ar1(t | g)", "ar1(step | series)"):
+        print_row(terms.replace("|", "\\|"), *times(terms))
+    for terms in ("(x0 | g)", "(x0 | g) + ar1(t | g)"):
+        print_row(terms.replace("|", "\\|"), *times(terms, 100_000), "")
 
 
 def linear_models():
@@ -75,4 +104,5 @@ if __name__ == "__main__":
         else:
             subprocess.run([sys.executable, __file__, "memory"], check=True)
             trees()
+            serial_trees()
             linear_models()

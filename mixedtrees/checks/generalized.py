@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from mixedtrees._tuning import COEFFICIENT_PRECISION, LEVEL, OVERDISPERSED, SEPARATED
+from mixedtrees._tuning import COEFFICIENT_PRECISION, LARGEST_COUNT, LEVEL, OVERDISPERSED, SEPARATED
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.terms import KernelTerm
 from mixedtrees.mixed.gls import Projection
@@ -63,6 +63,11 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
             f"Separation by groups: the outcome never varies within a group of {_listed(terms)}, "
             "so the likelihood has no maximum in that variance. Its estimate is an artefact of the "
             "approximation, as are the coefficients. Model one row for each group instead."
+        )
+    if not family.is_binomial and (largest := problem.response.max()) > LARGEST_COUNT:
+        yield (
+            f"Counts as large as {largest:.2g} leave so little noise that rounding can spoil the "
+            "variances. Model their logarithm as a normal response."
         )
     if family.has_size:
         if family.size > LARGEST_SIZE / 100 and family.size > problem.response.mean():

@@ -98,7 +98,7 @@ class Likelihood:
         self.columns = columns
         self.response = response
         self.reml = reml
-        self._known_scale = scale
+        self.known_scale = scale
         self.degrees = max(len(response) - reml * columns.width, 1)
         self._on_evaluation = on_evaluation
         # Working on least-squares residuals keeps a large mean from cancelling in the sums.
@@ -130,7 +130,7 @@ class Likelihood:
         return _Pieces(logdet, root, projected, max(squares - projected @ projected, self._floor))
 
     def _scale(self, pieces: _Pieces, given: float | None) -> float:
-        scale = self._known_scale if given is None else given
+        scale = self.known_scale if given is None else given
         return pieces.squares / self.degrees if scale is None else scale
 
     def _deviance(self, pieces: _Pieces, given: float | None) -> float:

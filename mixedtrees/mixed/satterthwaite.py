@@ -38,7 +38,7 @@ class Satterthwaite:
         """`unscaled` gives Cov(β) / scale at any parameters, if β is not the GLS estimate."""
 
         def deviance(point: Floats) -> float:
-            return likelihood.deviance(point[:-1], math.exp(point[-1]))
+            return likelihood.deviance(point[:-1], likelihood.known_scale or math.exp(point[-1]))
 
         def covariance(params: Floats) -> Floats:
             if unscaled:

@@ -1,7 +1,7 @@
 """A fit together with the rows it came from, and the figures that need those rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -95,7 +95,14 @@ class Training:
         if self.outcome.predictor.ensemble:
             return Satterthwaite.known(fit.whitener @ fit.whitener.T, len(fit.estimate.params))
         covariance = generalized_covariance(self.fitted_problem, fit)
-        return Satterthwaite.known(covariance, len(fit.estimate.params))
+        if self.outcome.rows is None:
+            return Satterthwaite.known(covariance, len(fit.estimate.params))
+        # An honest fit rests on half of the groups, so it takes its working model's degrees of
+        # freedom, where lme4 has none.
+        structure = fit.covariance.structure
+        likelihood = Likelihood(structure, fit.columns, fit.response, reml=True, scale=1.0)
+        working = Satterthwaite.of(likelihood, fit.estimate)
+        return replace(working, slopes=np.concatenate([working.slopes[:-1], covariance[None]]))
 
     @cached_property
     def forecast_satterthwaite(self) -> Satterthwaite:

@@ -191,3 +191,13 @@ def test_noise_between_ten_groups_is_seldom_split():
         result = mt.retco("y ~ tree(.) + (1 | g)", data, family="poisson", max_depth=1).fit()
         split += len(result.fe_params) > 1
     assert split <= stats.binom.ppf(0.99, runs, 0.05)
+
+
+def test_an_honest_leaf_between_few_groups_has_their_degrees_of_freedom():
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(24), 30)
+    data = {"g": g, "x": rng.normal(size=720), "y": rng.poisson(np.exp(3 + rng.normal(size=24))[g])}
+    options = {"family": "poisson", "max_depth": 0, "random_state": 0}
+    honest = mt.retco("y ~ tree(x) + (1 | g)", data, honest=True, **options).fit()
+    # The counts fix each group's level, which leaves a sample of twelve.
+    assert honest.df_fe.iloc[0] == pytest.approx(11, rel=0.25)
+    assert np.isinf(mt.retco("y ~ tree(x) + (1 | g)", data, **options).fit().df_fe.iloc[0])

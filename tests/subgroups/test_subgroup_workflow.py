@@ -132,7 +132,8 @@ def test_a_family_has_ratios_and_a_wald_test():
     formula = "event ~ trt * tree(a) + age + (1 | g)"
     text = str(cases.fitted(formula, family="binomial", honest=True).summary())
     assert "Odds ratios in the leaves" in text
-    assert "Chi-squared" in text
+    assert "Denominator df" in text
+    assert "working model's approximate degrees of freedom" in text
 
 
 @pytest.mark.parametrize(
