@@ -174,6 +174,15 @@ class KernelEffect:
         sd = factor * self.sign(params) * self.relative_sd(params)
         return np.r_[unstretch(sd / self.unit, LARGEST_RATIO), params[1:]]
 
+    def shortened(self, params: Floats) -> Floats:
+        """The parameters with no range past the longest start, and the same local variogram."""
+        ranges, longest = self.ranges(params), RANGE_BANDS[-1][-1]
+        factor = min(longest / (ranges / self.extent).min(), 1.0)
+        # Near zero a rough kernel falls with the distance, and a smooth one with its square.
+        power = 0.5 if self.kernel in ("ar1", "exponential") else 1.0
+        sd = self.sign(params) * self.relative_sd(params) * factor**power
+        return self.params_for(sd, np.minimum(factor * ranges, longest * self.extent))
+
     def relative_covariance(self, params: Floats) -> Floats:
         return np.array([[self.relative_sd(params) ** 2]])
 

@@ -240,10 +240,15 @@ class Likelihood:
             params[part.span] = values
             return self.deviance(params), params
 
-        if all(trial(moved)[0] > fit.deviance + CLEAR_PEAK for moved in effect.neighbours(own)):
-            return []
-        leaders = [min(map(trial, grid), key=itemgetter(0)) for grid in effect.grids(own, thorough)]
-        if thorough:
+        leaders = []
+        if effect.range_is_unbounded(own):
+            # And along the ridge on which the variance grows with a very long range.
+            value, params = trial(effect.shortened(own))
+            leaders += [(value, params)] if value < fit.deviance - _BETTER else []
+        if any(trial(moved)[0] <= fit.deviance + CLEAR_PEAK for moved in effect.neighbours(own)):
+            grids = effect.grids(own, thorough)
+            leaders += [min(map(trial, grid), key=itemgetter(0)) for grid in grids]
+        if thorough or not leaders:
             return [params for value, params in leaders if value < fit.deviance + CLEAR_PEAK]
         value, params = min(leaders, key=itemgetter(0))
         return [params] if value < fit.deviance - _BETTER else []

@@ -53,7 +53,8 @@ def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float
     predictor, own = record.predictor, coefficients.n_in_leaves
     second = _table(coefficients.forecast, alpha) if record.forecast else None
     if second is not None:
-        second = pd.concat([coefficients.forecast.leaf_means(alpha), second[predictor.n_leaves :]])
+        means, terms = coefficients.forecast.leaf_means(alpha), second[predictor.n_leaves :]
+        second = pd.concat([means, terms]) if len(terms) else means
     n_leaves = 0 if predictor.ensemble else predictor.n_leaves
     interval = f"{100 * (1 - alpha):g}% lower", "upper"
     sections: list[Table | Outline] = []

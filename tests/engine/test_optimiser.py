@@ -77,3 +77,20 @@ def test_a_refit_leaves_zero_variances_and_useless_ranges(name):
     refit = likelihood.maximise(start)
     assert refit.converged
     assert refit.deviance == pytest.approx(likelihood.maximise().deviance, abs=2e-4)
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "matern32"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rough_refit_leaves_the_ridge_of_very_long_ranges(kernel, seed):
+    # A trend makes the range unbounded, until a split takes the trend away.
+    rng = np.random.default_rng(seed)
+    points = rng.uniform(size=(80, 2))
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    y = np.linalg.cholesky(2 * np.exp(-distances / 0.8) + 0.5 * np.eye(80)) @ rng.normal(size=80)
+    data = {"y": y, "east": points[:, 0], "north": points[:, 1]}
+    problem = mt.lmer(f"y ~ gp(east + north, kernel='{kernel}')", data)._problem
+    columns = Columns.with_intercept(np.zeros((80, 0)))
+    likelihood = Likelihood(problem.structure, columns, problem.response, reml=True)
+    effect = problem.structure.components[0].effect
+    refit = likelihood.maximise(effect.params_for(80.0, 2950 * effect.extent), tolerance=1e-3)
+    assert refit.deviance == pytest.approx(likelihood.maximise().deviance, abs=2e-3)
