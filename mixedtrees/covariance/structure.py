@@ -11,6 +11,7 @@ from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.components import Component, Effect
 from mixedtrees.covariance.grouped import GroupedEffect
 from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.covariance.layout import chunks
 from mixedtrees.covariance.solvers import arrange
 from mixedtrees.covariance.solvers.base import Factor, Solver
 from mixedtrees.covariance.solvers.operators import TermOperator, operator_for
@@ -157,7 +158,9 @@ class Covariance:
 
     def gram(self, matrix: Floats) -> Floats:
         """A'VA."""
-        noise = matrix.T @ (matrix / self.structure.weights[:, None])
+        weights, noise = self.structure.weights[:, None], np.zeros(2 * matrix.shape[1:])
+        for rows in chunks(*matrix.shape):
+            noise += matrix[rows].T @ (matrix[rows] / weights[rows])
         return sum((operator.gram(matrix) for operator in self.operators), noise)
 
     def term_variances(self, names: Collection[str]) -> Floats:

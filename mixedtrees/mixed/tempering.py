@@ -166,10 +166,18 @@ class WorkingEstimate:
     def covariance(self) -> Covariance:
         return self.fit.covariance.structure.at(self.truth.params)
 
+    @cached_property
+    def _basis(self) -> Floats:
+        """That of `fit`, made without a second array of its size."""
+        out = np.empty((len(self.fit.response), self.fit.columns.width))
+        for part, _, solved in _basis_in_parts(self.fit):
+            out[:, part] = solved
+        return out
+
     def sandwich(self, params: Floats) -> Floats:
         """The coefficients' covariance over the residual variance, if `params` are the truth."""
         fit = self.fit
-        middle = fit.covariance.structure.at(params).gram(fit.basis)
+        middle = fit.covariance.structure.at(params).gram(self._basis)
         # As in Cp, a parameter adds to the error of prediction twice: it is noise in the fit, and
         # it hides noise from the variances. A split costs that much more than its coefficient.
         search = 1 + (SPLIT_PRICE - 2) * self.n_searched / fit.columns.width

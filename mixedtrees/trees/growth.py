@@ -291,7 +291,13 @@ class Grower:
             tolerance=self._tolerance,
             near=self.variances,
         )
-        self.fit = replace(fit, estimate=replace(fit.estimate, scale=self.variances.scale))
+        # While the cap binds, the working covariance stays the same and need not be factorised.
+        is_same = np.array_equal(fit.covariance.params, self.fit.covariance.params)
+        self.fit = replace(
+            fit,
+            covariance=self.fit.covariance if is_same else fit.covariance,
+            estimate=replace(fit.estimate, scale=self.variances.scale),
+        )
         if self._on_evaluation:
             self._on_evaluation()
 

@@ -36,7 +36,7 @@ def test_solver_equals_dense_algebra(name, as_if_large, monkeypatch):
     if as_if_large:
         monkeypatch.setattr(layout, "CHUNK_ENTRIES", 150)
         monkeypatch.setattr(blocks, "_MOST_CACHED_ENTRIES", 0)
-        monkeypatch.setattr(nested, "_MOST_SIZE_CLASSES", 0)
+        monkeypatch.setattr(nested, "_MOST_KINDS", 0)
     fresh = replace(fit.covariance.structure)
     fit = replace(fit, covariance=fresh.at(fit.covariance.params))
     precision, logdet = np.linalg.inv(variance), np.linalg.slogdet(variance)[1]
@@ -64,6 +64,23 @@ def test_solver_equals_dense_algebra(name, as_if_large, monkeypatch):
     assert_close(fit.apply(matrix), projection @ matrix)
     assert_close(fit.dual, projection @ fit.response)
     assert_close(fit.diagonal, np.diag(projection))
+
+
+@pytest.mark.parametrize("terms", ["(t | g)", "(t + I(t^2) || g)", "(t | g) + ar1(t | g)"])
+def test_a_panel_with_few_designs_equals_dense_algebra_at_each_new_value(terms, monkeypatch):
+    monkeypatch.setattr(nested, "_FEWEST_OF_A_KIND", 2)
+    rng, sizes = np.random.default_rng(0), [5, 4, 5, 4, 5, 6, 5, 4]
+    g, t = np.repeat(np.arange(8), sizes), np.concatenate([np.arange(size) for size in sizes])
+    model = mt.lmer(f"y ~ {terms}", {"y": rng.normal(size=len(g)), "g": g, "t": t})
+    structure, n = model._problem.structure, len(g)
+    assert len(structure.solver._kinds) == 3
+    columns = Columns(rng.integers(3, size=n), 3, rng.normal(size=(n, 2)))
+    evaluate, params = structure.solver.cross_products(columns), rng.normal(size=structure.n_params)
+    for step in np.eye(len(params)):
+        variance = structure.at(params := params + step).multiply(np.eye(n))
+        logdet, gram = evaluate(params)
+        assert_close(logdet, np.linalg.slogdet(variance)[1])
+        assert_close(gram, columns.matrix().T @ np.linalg.solve(variance, columns.matrix()))
 
 
 @pytest.mark.parametrize("name", ["slopes", "crossed", "gp with bar"])

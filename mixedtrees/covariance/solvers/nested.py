@@ -6,7 +6,7 @@ same steps serve on top of a process whose blocks lie inside the finest groups.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +24,12 @@ from mixedtrees.covariance.solvers.base import (
 )
 from mixedtrees.covariance.solvers.forms import RunningForm, slot_totals
 
-# With one effect a group, groups of equal size are summed once if there are this few sizes.
-_MOST_SIZE_CLASSES = 300
+# Groups with the same Z'Z, as in a balanced panel, are summed once if there are this few kinds.
+_MOST_KINDS = 300
+# With several effects a group, that pays only if the kinds average this many groups.
+_FEWEST_OF_A_KIND = 100
+# A Hessian by differences tries this many values of an isotropic process's parameters.
+_REMEMBERED = 7
 
 
 class NestedSolver:
@@ -94,8 +98,8 @@ class NestedSolver:
             columns.by_group(level.codes, level.n_groups, weighted)
             for level, weighted in zip(self.levels, self._weighted, strict=True)
         ]
-        if self._size_classes is not None:
-            return self._by_size_class(gram, totals[0][:, 0])
+        if self._kinds is not None:
+            return self._by_kind(gram, totals[0])
         products = [
             np.concatenate(pair, axis=2) for pair in zip(self._own_products, totals, strict=True)
         ]
@@ -120,27 +124,41 @@ class NestedSolver:
         return logdet, gram
 
     @cached_property
-    def _size_classes(self) -> tuple[Floats, Ints, list[Ints]] | None:
-        if len(self.levels) != 1 or self.levels[0].k != 1:
+    def _kinds(self) -> list[Ints] | None:
+        """The groups that share each value of Z'Z, if there is one factor and few such values."""
+        if len(self.levels) != 1 or not (level := self.levels[0]).n_groups:
             return None
-        information = self._own_products[0].ravel()
-        sizes, counts = np.unique(information, return_counts=True)
-        if len(sizes) > _MOST_SIZE_CLASSES:
+        entries = self._own_products[0].reshape(level.n_groups, -1)
+        most = min(_MOST_KINDS, level.n_groups // (_FEWEST_OF_A_KIND if level.k > 1 else 1))
+        if len(np.unique(entries[:, -1])) > most:
             return None
-        members = np.split(np.argsort(information, kind="stable"), np.cumsum(counts)[:-1])
-        return sizes, counts, members
+        order = np.lexsort(entries.T)
+        edges = 1 + np.flatnonzero(np.diff(entries[order], axis=0).any(axis=1))
+        return np.split(order, edges) if len(edges) < most else None
 
-    def _by_size_class(self, gram: Floats, totals: Floats) -> CrossProducts:
-        assert self._size_classes is not None
-        sizes, counts, members = self._size_classes
-        parts = [totals] if len(members) == 1 else [totals[groups] for groups in members]
-        summed = np.array([(part.T @ part).ravel() for part in parts])
+    def _by_kind(self, gram: Floats, totals: Floats) -> CrossProducts:
+        kinds, (level,), width = self._kinds, self.levels, len(gram)
+        assert kinds is not None
+        k, counts = level.k, np.array([len(groups) for groups in kinds])
+        own = self._own_products[0][[groups[0] for groups in kinds]]
+        beside_identity = np.concatenate([own, np.broadcast_to(np.eye(k), own.shape)], axis=2)
+        flat = totals.reshape(len(totals), -1)
+        parts = [flat] if len(kinds) == 1 else [flat[groups] for groups in kinds]
+        summed = np.array([part.T @ part for part in parts]).reshape(-1, k, width, k, width)
+        summed = summed.transpose(0, 1, 3, 2, 4).reshape(-1, width * width)
 
         def evaluate(params: Floats) -> tuple[float, Floats]:
-            variance = self.levels[0].root(params)[0, 0] ** 2
-            inflation = 1 + variance * sizes
-            reduction = ((variance / inflation) @ summed).reshape(gram.shape)
-            return self._logdet + float(counts @ np.log(inflation)), gram - reduction
+            root = level.root(params)
+            if k == 1:
+                inflation = 1 + root[0, 0] ** 2 * own[:, 0, 0]
+                logdets, shrunk = np.log(inflation), root[0, 0] ** 2 / inflation
+            else:
+                half, work = np.empty((len(own), k, k)), np.empty((3, k, k))
+                pairs = zip(beside_identity[:, None], half[:, None], strict=True)
+                logdets = np.array([_eliminate(one, root, work, out) for one, out in pairs])
+                shrunk = (half.transpose(0, 2, 1) @ half).ravel()
+            reduction = (shrunk @ summed).reshape(gram.shape)
+            return self._logdet + float(counts @ logdets), gram - reduction
 
         return evaluate
 
@@ -160,17 +178,25 @@ class LayeredSolver(NestedSolver):
     def cross_products(self, columns: Columns) -> CrossProducts:
         matrix = np.hstack([*(level.values for level in self.levels), columns.matrix()])
 
-        def evaluate(params: Floats) -> tuple[float, Floats]:
+        @lru_cache(_REMEMBERED)
+        def whitened(params: bytes) -> tuple[float, Floats, list[Floats]]:
             # Whitening keeps each effect's column within its group, and leaves plain noise.
-            logdet, white = self._process.whiten(params, matrix)
+            logdet, white = self._process.whiten(np.frombuffer(params), matrix)
             products, start = [], 0
             for level in self.levels:
                 own = white[:, start : start + level.k]
                 totals = Columns.of(white).by_group(level.codes, level.n_groups, own)
                 products.append(np.ascontiguousarray(totals[:, :, start:]))
                 start += level.k
-            gram = (white.T @ white)[start:, start:]
-            return self._by_elimination(logdet, gram, products, params)
+            return logdet, (white.T @ white)[start:, start:], products
+
+        spans = [part.span for level in self.levels for part in level.components]
+
+        def evaluate(params: Floats) -> tuple[float, Floats]:
+            of_process = params.copy()
+            for span in spans:
+                of_process[span] = 0.0
+            return self._by_elimination(*whitened(of_process.tobytes()), params)
 
         return evaluate
 
