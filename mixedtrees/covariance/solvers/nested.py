@@ -111,9 +111,7 @@ class NestedSolver:
         products = products[:1] + [coarse.copy() for coarse in products[1:]]
         for i, level in enumerate(self.levels):
             reduced = np.empty((level.n_groups, level.k, products[i].shape[2] - level.k))
-            logdet += _eliminate(
-                products[i], level.root(params), np.empty((3, level.k, level.k)), reduced
-            )
+            logdet += _eliminate(products[i], level.root(params), reduced)
             start = 0
             for coarse, ancestor in zip(products[i + 1 :], self._ancestors[i], strict=True):
                 assert ancestor is not None
@@ -153,9 +151,9 @@ class NestedSolver:
                 inflation = 1 + root[0, 0] ** 2 * own[:, 0, 0]
                 logdets, shrunk = np.log(inflation), root[0, 0] ** 2 / inflation
             else:
-                half, work = np.empty((len(own), k, k)), np.empty((3, k, k))
+                half = np.empty((len(own), k, k))
                 pairs = zip(beside_identity[:, None], half[:, None], strict=True)
-                logdets = np.array([_eliminate(one, root, work, out) for one, out in pairs])
+                logdets = np.array([_eliminate(one, root, out) for one, out in pairs])
                 shrunk = (half.transpose(0, 2, 1) @ half).ravel()
             reduction = (shrunk @ summed).reshape(gram.shape)
             return self._logdet + float(counts @ logdets), gram - reduction
@@ -319,13 +317,21 @@ def _whiten_rows(roots: Floats, codes: Ints, rows: Floats) -> None:
             rows[i, a] = value / roots[group, a, a]
 
 
-@compiled
-def _eliminate(products: Floats, relative: Floats, work: Floats, out: Floats) -> float:
+def _eliminate(products: Floats, relative: Floats, out: Floats) -> float:
     """Write L⁻¹Λ'Z'[the other columns] for each group, where LL' = I + Λ'Z'ZΛ; return log det LL'.
 
-    `work` has room for three matrices like `relative`, which is Λ.
+    `relative` is Λ.
     """
-    k, width, logdet = out.shape[1], out.shape[2], 0.0
+    k = len(relative)
+    return _eliminate_unrolled((0,) * k, products, relative, np.empty((3, k, k)), out)
+
+
+@compiled
+def _eliminate_unrolled(
+    effects: tuple[int, ...], products: Floats, relative: Floats, work: Floats, out: Floats
+) -> float:
+    # The compiler knows a tuple's length, and loops of a known length take half the time.
+    k, width, logdet = len(effects), out.shape[2], 0.0
     half, root, mix = work[0], work[1], work[2]
     for g in range(len(products)):
         for a in range(k):
