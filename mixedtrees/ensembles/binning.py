@@ -125,7 +125,7 @@ def fill_histogram(
         histogram[place, COUNT] = count
 
 
-@compiled
+@inner
 def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int) -> float:
     """The best gain over one variable's bins, of which the last is missing; the dual sums to 0."""
     best, missing = 0.0, len(histogram) - 1
