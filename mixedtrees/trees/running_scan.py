@@ -118,11 +118,11 @@ def _interpolate_metric(evaluation: Evaluation) -> tuple[float, float]:
     """
     covariance, rough = evaluation.fit.covariance, evaluation.fit.dual[:, None]
     smooth = covariance.multiply_terms(rough, covariance.structure.names)
-    probes = np.hstack([rough, smooth if smooth.any() else rough])
-    probes /= np.linalg.norm(probes, axis=0)
-    solved = covariance.factor.solve(probes)
-    precision = np.einsum("ij,ij->j", probes, solved)
-    wanted = np.einsum("ij,ij->j", solved, evaluation.metric(solved))
+    precision, wanted = [], []
+    for probe in rough, smooth if smooth.any() else rough:
+        solved, squares = covariance.factor.solve(probe), np.vdot(probe, probe)
+        precision.append(float(np.vdot(probe, solved) / squares))
+        wanted.append(float(np.vdot(solved, evaluation.metric(solved)) / squares))
     if abs(precision[0] - precision[1]) < 1e-6 * precision[0]:
         return 0.0, wanted[0] / precision[0]
     slope = (wanted[0] - wanted[1]) / (precision[0] - precision[1])
