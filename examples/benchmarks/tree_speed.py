@@ -3,6 +3,7 @@
 import resource
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import statsmodels.formula.api as smf
@@ -39,17 +40,19 @@ def fit(data, case):
 def trees():
     frames = [panel(n, mostly_between=between) for n, between in FRAMES.values()]
     cart = DecisionTreeRegressor(max_depth=5, min_samples_leaf=5)
+    jobs = [lambda data: cart.fit(data[VARIABLES], data["y"])]
+    jobs += [partial(fit, case=case) for case in CASES]
 
-    def times(job):
-        return [seconds(lambda d=d: job(d), 3 if len(d) < 500_000 else 1)[0] for d in frames]
+    def times(data):
+        # The jobs take turns, so that a slow spell of the machine falls on all of them.
+        turns = range(5 if len(data) < 500_000 else 2)
+        return np.min([[seconds(partial(job, data))[0] for job in jobs] for _ in turns], axis=0)
 
-    peer = times(lambda data: cart.fit(data[VARIABLES], data["y"]))
+    peer, *ours = np.transpose([times(data) for data in frames])
     print_header("Time over scikit-learn's", *FRAMES)
     print_row("scikit-learn, seconds", *peer)
-    for case in CASES:
-        fit(frames[0], case), fit(frames[1], case)
-        ours = times(lambda data, case=case: fit(data, case))
-        print_row(case, *(one / other for one, other in zip(ours, peer, strict=True)))
+    for case, row in zip(CASES, ours, strict=True):
+        print_row(case, *(row / peer))
 
 
 def with_series(n_rows):
