@@ -18,7 +18,7 @@ _COLUMNS_LISTED = 12
 # "instant" is a date with a time zone; it cannot be compared with a date without one.
 Kind: TypeAlias = Literal["number", "boolean", "date", "instant", "duration", "label"]
 
-_TICKS_PER_DAY = {unit: 86_400 * 1000**power for power, unit in enumerate(("s", "ms", "us", "ns"))}
+TICKS_PER_DAY = {unit: 86_400 * 1000**power for power, unit in enumerate(("s", "ms", "us", "ns"))}
 _KIND_OF_DTYPE: dict[str, Kind] = {
     "f": "number",
     "i": "number",
@@ -161,7 +161,7 @@ def as_numbers(column: pd.Series, kind: Kind, name: object) -> Floats:
         return read_as(column, "number", name).to_numpy()
     column = read_as(column, kind, name)
     times: Any = (column.dt.tz_convert(None) if kind == "instant" else column).to_numpy()
-    per_day = _TICKS_PER_DAY[np.datetime_data(times.dtype)[0]]
+    per_day = TICKS_PER_DAY[np.datetime_data(times.dtype)[0]]
     # Whole days apart from the rest, so that a time gives the same number at any resolution.
     days, rest = np.divmod(times.view(np.int64), per_day)
     return np.where(np.isnat(times), np.nan, days + rest / per_day)

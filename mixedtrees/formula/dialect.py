@@ -37,6 +37,8 @@ _STATEMENT_KEYWORDS = set(keyword.kwlist) - _EXPRESSION_KEYWORDS - {"True", "Fal
 _LOGICAL = {"&": "and", "&&": "and", "|": "or", "||": "or"}
 _INFIX = {"%in%": "_in", "%%": "_modulo", "%/%": "_quotient"}
 _LONGEST_SEQUENCE = 250
+# Python would repeat or join the lists that stand for R's vectors.
+_NO_VECTOR_ARITHMETIC = "c(), seq() and a:b take no arithmetic; write the numbers out"
 
 
 def is_plain_python(text: str) -> bool:
@@ -82,7 +84,7 @@ def _sequence(first: int, last: int) -> str:
     if abs(last - first) >= _LONGEST_SEQUENCE:
         raise SyntaxError(f"a sequence may have at most {_LONGEST_SEQUENCE} numbers")
     step = 1 if last >= first else -1
-    return str(list(range(first, last + step, step)))
+    return f"_sequence({list(range(first, last + step, step))})"
 
 
 def _as_python(piece: str, following: str) -> str:
@@ -128,6 +130,9 @@ class _Signs(ast.NodeTransformer):
         sign = ast.Invert() if isinstance(node.op, ast.Not) else node.op
         return ast.UnaryOp(sign, self.visit(node.operand))
 
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        return node.args[0] if _is_sequence(node) else self.generic_visit(node)
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         match node:
             case ast.BinOp(
@@ -135,11 +140,20 @@ class _Signs(ast.NodeTransformer):
             ) if name in _INFIX.values():
                 # R's %op% binds before * and /. A bracket would start before what it holds.
                 bare = left.col_offset == node.col_offset
+                left, right = self.visit(left), self.visit(right)
                 if bare and isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div):
-                    inner = _infix(self.visit(left.right), name, self.visit(right))
-                    return ast.BinOp(self.visit(left.left), left.op, inner)
-                return _infix(self.visit(left), name, self.visit(right))
+                    return ast.BinOp(left.left, left.op, _infix(left.right, name, right))
+                return _infix(left, name, right)
+        if _is_sequence(node.left) or _is_sequence(node.right):
+            raise SyntaxError(_NO_VECTOR_ARITHMETIC)
         return self.generic_visit(node)
+
+
+def _is_sequence(node: ast.expr) -> bool:
+    match node:
+        case ast.Call(func=ast.Name(id="_sequence"), args=[ast.List()]):
+            return True
+    return False
 
 
 def _infix(left: ast.expr, name: str, right: ast.expr) -> ast.expr:
@@ -184,6 +198,8 @@ class _Meanings(ast.NodeTransformer):
     visit_Lambda = visit_ListComp = visit_GeneratorExp = visit_DictComp = visit_SetComp = _as_it_is
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if any(_is_call(side, f) for side in (node.left, node.right) for f in ("r_c", "r_seq")):
+            raise ValueError(_NO_VECTOR_ARITHMETIC)
         left, right = self.visit(node.left), self.visit(node.right)
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
             word = "and" if isinstance(node.op, ast.BitAnd) else "or"
@@ -220,8 +236,6 @@ class _Meanings(ast.NodeTransformer):
                 raise ValueError(f"{name}() takes only {function.nin} argument(s).{advice}")
             if not name.startswith(("np.logical_", "np.bitwise_", "np.invert")):
                 node.args = list(map(_number, node.args))
-        if name in ("r_dummy", "r_text") and node.args:
-            node.args[0] = _unmarked(node.args[0])
         return node
 
 
@@ -256,6 +270,8 @@ def _marked(x: ast.expr, **options: ast.expr | None) -> ast.expr:
         else {}
     )
     given = {name: value for name, value in options.items() if value is not None}
+    if "levels" in given:
+        own.pop("reference", None)
     return _call("C", _unmarked(x), **own | given)
 
 
@@ -267,7 +283,7 @@ def _factor(
 ) -> ast.expr:
     if labels is None:
         return _marked(x, levels=levels, ordered=ordered)
-    relabelled = _call("r_relabel", _unmarked(x), labels, levels or ast.Constant(None))
+    relabelled = _call("r_relabel", x, labels, levels or ast.Constant(None))
     return _marked(relabelled, ordered=ordered)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mixedtrees._typing import Floats
 from mixedtrees.formula.contrasts import Categories, arranged
-from mixedtrees.formula.data import as_numbers, kind_of
+from mixedtrees.formula.data import TICKS_PER_DAY, as_numbers, kind_of
 from mixedtrees.formula.labels import as_text, factorize
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS
 
@@ -36,8 +36,22 @@ def _number(x: Any) -> Any:
     return x.astype(np.float64) if is_boolean else x
 
 
+def _is_time(x: Any) -> bool:
+    return getattr(getattr(x, "dtype", None), "kind", "") in ("M", "m")
+
+
+def as_floats(x: Any, state: State) -> Floats:
+    """Numbers as they are, and dates or durations in the resolution that they had in training."""
+    numbers = np.asarray(x, dtype=np.float64)
+    if not _is_time(x):
+        return numbers
+    own = TICKS_PER_DAY[pd.Series(x).dt.unit]
+    learned = state.setdefault("ticks_per_day", own)
+    return numbers * (learned / own) if learned >= own else numbers / (own / learned)
+
+
 def _text(x: Any) -> pd.Series:
-    codes, uniques = pd.factorize(pd.Series(x))
+    codes, uniques = pd.factorize(pd.Series(x.data if isinstance(x, Categories) else x))
     return pd.Series(np.array([*map(as_text, uniques), None], dtype=object)[codes])
 
 
@@ -70,7 +84,7 @@ def _positions(x: Any, levels: Sequence[Any]) -> Floats:
 
 def _levels_of(x: Any) -> list[Any]:
     if isinstance(x, Categories):
-        return list(x.levels) if x.levels else arranged(x, _levels_of(x.data))
+        return arranged(x, _levels_of(x.data) if x.levels is None else list(x.levels))
     x = pd.Series(x)
     return (x.cat.categories if x.dtype == "category" else factorize(x, "it")[1]).tolist()
 
@@ -126,7 +140,8 @@ def _dummy(x: Any, levelsToKeep: Any = None, *, _state: State) -> Any:
 
 def _cbind(*columns: Any, **named: Any) -> dict[str, Floats]:
     listed = {str(number): column for number, column in enumerate(columns, start=1)} | named
-    arrays = np.broadcast_arrays(*(np.asarray(c, dtype=np.float64) for c in listed.values()))
+    numbers = (_as_numeric(c, _state={}) if _is_time(c) else c for c in listed.values())
+    arrays = np.broadcast_arrays(*(np.asarray(c, dtype=np.float64) for c in numbers))
     if arrays[0].ndim != 1:
         raise ValueError("cbind() takes single columns")
     return dict(zip(listed, arrays, strict=True))
@@ -172,7 +187,7 @@ def _intervals(
     _state: State,
 ) -> pd.Categorical:
     """R's ``cut``."""
-    x = np.asarray(x, dtype=np.float64)
+    x = as_floats(x, _state)
     if "knots" not in _state:
         if np.ndim(breaks) == 0:
             _check_width(breaks)
@@ -219,7 +234,7 @@ def _natural_spline(
     """R's ``ns``: cubic B-splines that have no curvature at the ends, and are straight beyond."""
     from scipy.interpolate import BSpline
 
-    x = np.asarray(x, dtype=np.float64)
+    x = as_floats(x, _state)
     if "knots" not in _state:
         low, high = (
             (np.nanmin(x), np.nanmax(x)) if Boundary_knots is None else sorted(Boundary_knots)

@@ -60,11 +60,15 @@ class _Checker:
             case ast.Call(func=ast.Name(id=name), args=[data, *_]) if name in BASES:
                 return self.number(data) and self.settings(node, first=1)
             case ast.Call(func=ast.Name(id="r_dummy"), args=[data, *_]):
-                return self.labels(data) and self.settings(node, first=1)
+                return self.factor(data) and self.settings(node, first=1)
             case ast.Call(func=ast.Name(id="r_cbind"), args=columns, keywords=named):
                 columns = [*columns, *(option.value for option in named)]
                 return len(columns) <= MAX_BASIS_COLUMNS and all(map(self.number, columns))
         return self.labels(node)
+
+    def factor(self, node: ast.expr) -> bool:
+        is_marked = isinstance(node, ast.Call) and ast.unparse(node.func) == "C"
+        return self.result(node) if is_marked else self.labels(node)
 
     def labels(self, node: ast.expr) -> bool:
         match node:
@@ -75,7 +79,7 @@ class _Checker:
             case ast.Call(func=ast.Name(id="I" | "r_text"), args=[inner], keywords=[]):
                 return self.labels(inner)
             case ast.Call(func=ast.Name(id="r_relabel"), args=[data, *_]):
-                return self.labels(data) and self.settings(node, first=1)
+                return self.factor(data) and self.settings(node, first=1)
             case ast.Call(func=ast.Name(id="r_intervals"), args=[data, *_]):
                 return self.number(data) and self.settings(node, first=1)
             case ast.Call(
@@ -105,10 +109,9 @@ class _Checker:
             case ast.Call(func=ast.Name(id="r_in"), args=[data, values], keywords=[]):
                 return self.labels(data) and self.literal(values)
             case ast.Call(func=ast.Name(id="r_as_numeric"), args=[data], keywords=[]):
-                is_marked = isinstance(data, ast.Call) and ast.unparse(data.func) == "C"
-                return self.result(data) if is_marked else self.labels(data)
+                return self.factor(data)
             case ast.Call(func=ast.Name(id="r_dummy"), args=[data, ast.Constant()], keywords=[]):
-                return self.labels(data) and self.settings(node, first=1)
+                return self.factor(data) and self.settings(node, first=1)
             case ast.Call(func=ast.Name(id="r_quantile"), args=[data, ast.Constant()]):
                 return self.number(data) and self.settings(node, first=1)
             case ast.Call(func=ast.Name(id="r_number" | "r_ifelse"), args=arguments, keywords=[]):

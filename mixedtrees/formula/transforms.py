@@ -12,7 +12,7 @@ from mixedtrees._runtime import warn
 from mixedtrees.errors import LimitError
 from mixedtrees.formula.contrasts import Categories, Sum, Treatment
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE
-from mixedtrees.formula.r_functions import R_FUNCTIONS, stateful
+from mixedtrees.formula.r_functions import R_FUNCTIONS, as_floats, stateful
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 BASES = ("bs", "cr", "cs", "cc", "poly", "r_ns")
@@ -43,7 +43,7 @@ def _guarded_basis(name: str) -> Callable[..., Any]:
                 f"{name}() is limited to {MAX_BASIS_COLUMNS} columns and degree {MAX_DEGREE}. "
                 "For a more flexible curve, use gp() or tree()."
             )
-        x = np.asarray(x, dtype=np.float64)
+        x = as_floats(x, _state)
         if x.ndim != 1:
             raise ValueError(f"{name}() takes a single column")
         if name == "bs" and "extrapolation" not in given:

@@ -191,3 +191,45 @@ def test_further_spellings_need_no_trust(written, meant):
     encoder = read_state(write_state(build_design(f"weight ~ {written}", CHICKS)[1]))
     expected = build_design(f"weight ~ {meant}", CHICKS)[0].linear
     assert_allclose(encoder.encode(CHICKS[:3]).linear, expected[:3])
+
+
+def test_a_chain_of_infix_operators_binds_before_a_product():
+    design, _ = build_design("weight ~ offset(2 * Time %/% 2 %% 3)", CHICKS)
+    assert_allclose(design.offset, 2 * (CHICKS["Time"] // 2 % 3))
+
+
+@pytest.mark.parametrize("vector", ["1:3 * 2", "2 * (1:3)", "c(1, 2) + c(3, 4)", "2 * seq(1, 3)"])
+def test_arithmetic_does_not_repeat_or_join_vectors(vector):
+    with pytest.raises(mt.FormulaError, match="take no arithmetic"):
+        build_design(f"weight ~ I(Time %in% ({vector}))", CHICKS)
+
+
+@pytest.mark.parametrize(
+    ("term", "rows"),
+    [
+        ("as.numeric(relevel(factor(f, levels=c('s','r','q','p')), 'q'))", [[4, 1, 3, 2]]),
+        ("dummy(relevel(f, 'q'))", np.eye(4)[[0, 2, 3]]),
+        ("dummy(factor(f, levels=c('s','r','q','p')))", np.eye(4)[[2, 1, 0]]),
+        ("factor(relevel(f, 'q'), labels=c('Q','P','R','S'))", np.eye(4)[[0, 2, 3]]),
+        ("factor(relevel(f, 'q'), levels=c('s','r','q','p'))", np.eye(4)[[2, 1, 0]]),
+    ],
+)
+def test_the_order_of_levels_passes_through_an_outer_call(term, rows):
+    _, encoder = build_design(f"weight ~ {term}", CHICKS)
+    for each in encoder, read_state(write_state(encoder)):
+        assert_allclose(each.encode({"f": list("pqrs")}).linear[:, 1:].T, rows)
+
+
+@pytest.mark.parametrize("units", [("ns", "s"), ("s", "us")])
+@pytest.mark.parametrize(
+    "origin", [pd.Timestamp("2020"), pd.Timestamp("2020", tz="UTC"), pd.Timedelta(0)]
+)
+@pytest.mark.parametrize(
+    "term", ["bs(t, df=4)", "cr(t, df=3) - 1", "poly(t, 2)", "ns(t, 2)", "cut(t, 3)", "cbind(t, x)"]
+)
+def test_a_basis_of_times_predicts_alike_at_any_resolution(term, origin, units):
+    times = origin + pd.to_timedelta(CHICKS["Time"], unit="D")
+    old, new = (CHICKS.assign(t=times.dt.as_unit(unit)) for unit in units)
+    design, encoder = build_design(f"weight ~ {term}", old)
+    for each in encoder, read_state(write_state(encoder)):
+        assert_allclose(each.encode(new).linear, design.linear, atol=1e-12)
