@@ -162,3 +162,12 @@ def test_a_constant_is_that_of_the_function_that_made_the_estimator(xy):
 
     expected = MixedTreeRegressor("tree(a) + pmax(b, 0.5) + (1 | g)").fit(*xy).result_.llf
     assert clone(make(0.5)).fit(*xy).result_.llf == expected
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_a_classifier_refuses_a_missing_class(xy, dtype):
+    frame, y = xy
+    classes = pd.Series(np.where(y > 2, "high", "low"), dtype=dtype)
+    classes[3] = None
+    with pytest.raises(mt.DataError, match=r"y is missing .* first at position 3"):
+        mt.sklearn.MixedTreeClassifier(FORMULA).fit(frame, classes)

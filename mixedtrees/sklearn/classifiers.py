@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -26,6 +27,11 @@ class _Classifier(ClassifierMixin, MixedEstimator):
         return tags
 
     def _coded(self, y: np.ndarray) -> np.ndarray:
+        if (absent := np.flatnonzero(pd.isna(y))).size:
+            raise DataError(
+                f"y is missing (None or NaN) in {len(absent):,} rows, first at position "
+                f"{absent[0]}. A classifier needs each row's class; leave those rows out."
+            )
         check_classification_targets(y)
         self.classes_, codes = np.unique(y, return_inverse=True)
         if len(self.classes_) > 2:
@@ -122,7 +128,8 @@ class MixedTreeClassifier(_Classifier, TreeOptions):
         The greatest number of splits between the root and a leaf. None and ``"auto"`` set no limit
         on depth, but see `max_leaves`.
     min_samples_leaf : int or "auto"
-        The smallest number of rows that a leaf may hold.
+        The smallest number of rows that a leaf may hold. By default it is 5, or with a regression
+        in each leaf 10 for each of the leaf's coefficients.
     min_groups_leaf : int, optional
         The smallest number of groups that a leaf may hold; for the default, see `mixedtrees.retco`.
     max_leaves : int, None or "auto"

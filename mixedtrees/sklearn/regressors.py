@@ -58,7 +58,8 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
         The greatest number of splits between the root and a leaf. None and ``"auto"`` set no limit
         on depth, but see `max_leaves`.
     min_samples_leaf : int or "auto"
-        The smallest number of rows that a leaf may hold.
+        The smallest number of rows that a leaf may hold. By default it is 5, or with a regression
+        in each leaf 10 for each of the leaf's coefficients.
     min_groups_leaf : int, optional
         The smallest number of groups that a leaf may hold; for the default, see `mixedtrees.retco`.
     max_leaves : int, None or "auto"
@@ -84,7 +85,7 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
         The distribution of the response; see `glmer` for how a binomial one is written.
     reml : bool
         Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-        maximum likelihood (ML).
+        maximum likelihood (ML). Only a Gaussian response has this choice.
 
     Examples
     --------
@@ -149,7 +150,7 @@ class MixedForestRegressor(_Regressor, ForestOptions):
         The distribution of the response; see `glmer` for how a binomial one is written.
     reml : bool
         Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-        maximum likelihood (ML).
+        maximum likelihood (ML). Only a Gaussian response has this choice.
 
     Examples
     --------
@@ -210,7 +211,7 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
         The distribution of the response; see `glmer` for how a binomial one is written.
     reml : bool
         Whether to estimate the variances by restricted maximum likelihood (REML) rather than by
-        maximum likelihood (ML).
+        maximum likelihood (ML). Only a Gaussian response has this choice.
 
     Examples
     --------
