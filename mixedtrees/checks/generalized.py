@@ -58,7 +58,7 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
             "estimated as if it had half a contrary event more, so its estimate and interval are "
             "approximate."
         )
-    if family.is_binomial and (terms := list(_separating_terms(problem))):
+    if family.is_binomial and (terms := list(dict.fromkeys(_separating_terms(problem)))):
         yield (
             f"Separation by groups: the outcome never varies within a group of {_listed(terms)}, "
             "so the likelihood has no maximum in that variance. Its estimate is an artefact of the "

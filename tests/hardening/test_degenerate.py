@@ -192,3 +192,10 @@ def test_anova_of_a_fit_with_no_variance():
     small, large = (fit("lmer", data, rest) for rest in ("", "(1 | g)"))
     assert_close(large.llf, small.llf)
     assert_close(mt.anova(small, large).chisq.iloc[1], 0)
+
+
+def test_a_separating_factor_with_two_terms_is_named_once():
+    groups = np.arange(120) // 6
+    data = {"y": groups % 2, "x": np.sin(np.arange(120)), "g": groups}
+    summary = mt.glmer("y ~ x + (x || g)", data, family="binomial").fit().summary()
+    assert "within a group of g, so" in " ".join(str(summary).split())
