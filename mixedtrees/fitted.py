@@ -214,6 +214,11 @@ class Record:
         split = any(tree.n_leaves > 1 for tree in self.predictor.trees)
         return split and not self.options.get("honest", False)
 
+    @property
+    def is_asymptotic(self) -> bool:
+        """Whether tests are by z and chi-squared, and not by t and F."""
+        return bool(self.family) and not (self.options.get("honest") and self.encoder.terms)
+
 
 class Statistics(Protocol):
     """Figures that take a pass over the training data: worked out on demand, or read from file."""

@@ -298,8 +298,10 @@ class GeneralizedPrediction(Prediction):
     def _columns(self, alpha: float) -> dict[str, Floats]:
         own, family, trials = self._moments, self._family, self._trials
         near = t_quantile(own.degrees, alpha) * np.sqrt(own.variance)
+        # The normal distribution that has the same ends as the t, if the df are finite.
+        widening = t_quantile(own.obs_degrees, alpha) / t_quantile(np.array(np.inf), alpha)
         lower, upper = (
-            response_quantile(family, own.mean, own.obs_variance, trials, share)
+            response_quantile(family, own.mean, own.obs_variance * widening**2, trials, share)
             for share in (alpha / 2, 1 - alpha / 2)
         )
         with np.errstate(invalid="ignore"):

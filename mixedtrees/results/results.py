@@ -251,7 +251,11 @@ class Results:
 
     @property
     def df_fe(self) -> pd.Series:
-        """Satterthwaite's degrees of freedom for `fe_params`, shape (p,)."""
+        """Satterthwaite's degrees of freedom for `fe_params`, shape (p,).
+
+        For a binomial or count response they are infinite, as in lme4, except that an honest tree
+        with random terms takes those of its working model.
+        """
         return self._coefficients.table()["df"].rename(None)
 
     @property
@@ -347,7 +351,7 @@ class Results:
             pair (R, q) for Rβ = q, where q has shape (r,).
         use_f : bool, optional
             Whether to give `f_test`, or the chi-square test that takes the variances as known. By
-            default a normal response gets the first, and the other families the second.
+            default it is the first, except for a binomial or count fit whose `df_fe` are infinite.
         scalar : bool
             Whether the statistic is a number or, as in older statsmodels, of shape (1, 1).
 
@@ -361,7 +365,7 @@ class Results:
         >>> line = mt.lmer("Reaction ~ Days + (1 | Subject)", sleep).fit()
         >>> pvalue = line.wald_test("Intercept = 250, Days = 10", use_f=False).pvalue
         """
-        use_f = not self._record.family if use_f is None else check_flag("use_f", use_f)
+        use_f = not self._record.is_asymptotic if use_f is None else check_flag("use_f", use_f)
         test = self._coefficients.wald_test(r_matrix, use_f)
         if not check_flag("scalar", scalar):
             test.statistic = np.atleast_2d(test.statistic)

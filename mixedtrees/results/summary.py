@@ -69,7 +69,7 @@ def summarise(coefficients: Coefficients, alpha: float, figures: dict[str, float
         effects = table.iloc[n_leaves:own]
         sections += _with_ratios(record, "Effects", effects, interval, " in the leaves")
         if n_leaves > 1 and not record.searched:
-            sections.append(_effect_tests(coefficients.effect_tests(), _is_asymptotic(record)))
+            sections.append(_effect_tests(coefficients.effect_tests(), record.is_asymptotic))
     if len(table) > own:
         title = "Linear terms" if predictor.tree else "Fixed effects"
         sections += _with_ratios(record, title, table.iloc[own:], interval)
@@ -274,15 +274,10 @@ def _forecast(record: Record, table: pd.DataFrame, interval: tuple[str, str]) ->
     return Table(f"{forecast_label(record)} values", header, tuple(rows), "lrrrr")
 
 
-def _is_asymptotic(record: Record) -> bool:
-    """Whether tests are by z and chi-squared, and not by t and F."""
-    return bool(record.family) and not (record.options.get("honest") and record.encoder.terms)
-
-
 def _with_ratios(
     record: Record, title: str, table: pd.DataFrame, interval: tuple[str, str], where: str = ""
 ) -> list[Table]:
-    tables = [_coefficients(title + where, table, interval, _is_asymptotic(record))]
+    tables = [_coefficients(title + where, table, interval, record.is_asymptotic)]
     if name := ratio_name(record):
         tables.append(_ratios(name, where, table, interval))
     return [each for each in tables if each.rows]
@@ -476,7 +471,7 @@ def _inference(record: Record) -> Iterator[str]:
             yield "The intervals for new groups are widened to allow roughly for that search."
     if predictor.tree:
         yield from baseline_notes(record)
-    if record.family and not _is_asymptotic(record):
+    if record.family and not record.is_asymptotic:
         yield "Intervals and tests use the working model's approximate degrees of freedom."
     elif record.family:
         yield "Intervals and tests are Wald's, which are approximate when groups or events are few."

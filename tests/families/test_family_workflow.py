@@ -201,3 +201,22 @@ def test_an_honest_leaf_between_few_groups_has_their_degrees_of_freedom():
     # The counts fix each group's level, which leaves a sample of twelve.
     assert honest.df_fe.iloc[0] == pytest.approx(11, rel=0.25)
     assert np.isinf(mt.retco("y ~ tree(x) + (1 | g)", data, **options).fit().df_fe.iloc[0])
+
+
+@pytest.mark.parametrize("reloaded", [False, True])
+def test_an_honest_tree_uses_its_degrees_of_freedom_everywhere(reloaded, tmp_path):
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(12), 30)
+    data = {"g": g, "x": rng.normal(size=360), "y": rng.poisson(np.exp(7 + rng.normal(size=12))[g])}
+    options = {"family": "poisson", "max_depth": 0, "honest": True, "random_state": 0}
+    result = mt.retco("y ~ tree(x) + (1 | g)", data, **options).fit()
+    if reloaded:
+        result.save(tmp_path / "model")
+        result = mt.load(tmp_path / "model")
+    t = (result.params.iloc[0] - 6) / result.bse.iloc[0]
+    expected = 2 * stats.t.sf(abs(t), result.df_fe.iloc[0])
+    for test in result.t_test, result.f_test, result.wald_test:
+        assert test("leaf_0 = 6").pvalue == pytest.approx(expected)
+    # Counts this large have little noise of their own, so a new group's two intervals agree.
+    row = result.get_prediction({"x": [0]}, random="new").summary_frame().iloc[0]
+    assert row["obs_ci_lower"] == pytest.approx(row["mean_ci_lower"], rel=0.15)
+    assert row["obs_ci_upper"] == pytest.approx(row["mean_ci_upper"], rel=0.15)
