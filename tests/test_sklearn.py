@@ -171,3 +171,9 @@ def test_a_classifier_refuses_a_missing_class(xy, dtype):
     classes[3] = None
     with pytest.raises(mt.DataError, match=r"y is missing .* first at position 3"):
         mt.sklearn.MixedTreeClassifier(FORMULA).fit(frame, classes)
+
+
+def test_masked_responses_are_missing(data):
+    masked = np.ma.masked_array(data["y"], mask=np.arange(len(data)) < 7)
+    fitted = MixedTreeRegressor(FORMULA, max_depth=1).fit(data.drop(columns="y"), masked)
+    assert fitted.result_.nobs == len(data) - 7

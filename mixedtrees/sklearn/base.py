@@ -187,6 +187,8 @@ def _with_response(
             "scikit-learn's TransformedTargetRegressor."
         )
     values = np.asarray(y)
+    if np.ma.is_masked(y):
+        values = np.where(y.mask, np.nan if values.dtype.kind in "iuf" else np.array(None), values)
     if values.shape not in ((len(frame),), (len(frame), 1)):
         raise DataError(
             f"y must have one value for each of the {len(frame):,} rows of X; "
