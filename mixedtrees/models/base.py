@@ -209,7 +209,10 @@ class Model(ABC, Generic[R]):
             generalized_notes(problem if outcome.rows is None else problem.take(outcome.rows), fit)
         )
         to_user = self._basis.to_user(n_leaves, problem.n_slopes)
-        if separation := separation_note(fit, to_user, self._encoder.coefficient_names(n_leaves)):
+        names = list(self._encoder.coefficient_names(n_leaves))
+        if outcome.predictor.ensemble:
+            names[0] = "Intercept"
+        if separation := separation_note(fit, to_user, names):
             warn(separation)
             notes.append(separation)
         details = {**outcome.details, "n_quad": problem.n_quad}

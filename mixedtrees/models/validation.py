@@ -1,7 +1,8 @@
 """Cross-validation whose folds stand to each other as training and prediction sets will."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,16 @@ from mixedtrees._options import check_choice, check_count, check_seed, strict_ke
 from mixedtrees._runtime import check_jobs, check_progress, run_jobs
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.errors import DataError, OptionError
+from mixedtrees.mixed.families import Family
 from mixedtrees.models.base import Model
 from mixedtrees.results.prediction import shared_terms
 from mixedtrees.results.results import Results
 from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
+
+
+class _Method(NamedTuple):
+    reml: bool
+    n_quad: int
 
 
 @strict_keywords
@@ -32,7 +39,7 @@ def cross_validate(
     ----------
     models : Model or Results, or a list or dict of them
         The models to score. They must use the same rows, and are scored on the same folds; a dict's
-        keys label the output.
+        keys label the output. A result is refitted with its own `reml` and `n_quad`.
     target : "new", "same" or list of str, optional
         The rows whose prediction error is wanted. For new groups, whole groups are held out and
         their effects are unknown; for the same groups, rows are held out within each; a list names
@@ -74,8 +81,8 @@ def cross_validate(
     fold = _folds(first, shared, folds, rng)
     seeds = rng.integers(2**31, size=fold.max() + 1).tolist()
     jobs = [
-        (model, reml, _own_shared(model, target, shared), fold == number, seed)
-        for model, reml in named.values()
+        (model, method, _own_shared(model, target, shared), fold == number, seed)
+        for model, method in named.values()
         for number, seed in enumerate(seeds)
     ]
     settings = check_jobs(n_jobs), check_progress(progress)
@@ -120,8 +127,8 @@ def _class_scores(y: Floats, weights: Floats, means: Floats) -> dict[str, Any]:
     }
 
 
-def _named(models: Any) -> dict[Any, tuple[Model, bool]]:
-    """Each model with whether to fit it by REML, under a name that tells it from the others."""
+def _named(models: Any) -> dict[Any, tuple[Model, _Method]]:
+    """Each model with how to fit it, under a name that tells it from the others."""
     listed = list(models.values()) if isinstance(models, Mapping) else models
     listed = listed if isinstance(listed, list | tuple) else [listed]
     if not listed or not all(isinstance(each, Model | Results) for each in listed):
@@ -129,7 +136,9 @@ def _named(models: Any) -> dict[Any, tuple[Model, bool]]:
             "cross_validate() takes a model such as retco(...), or a list or dict of them."
         )
     pairs = [
-        (e.model, e.method == "REML") if isinstance(e, Results) else (e, not e._family)
+        (e.model, _Method(e.method == "REML", e._record.details.get("n_quad", 1)))
+        if isinstance(e, Results)
+        else (e, _Method(not e._family, 1))
         for e in listed
     ]
     names = list(models) if isinstance(models, Mapping) else [model._kind for model, _ in pairs]
@@ -179,9 +188,11 @@ def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Gene
     )
 
 
-def _fold_means(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> Floats:
-    model, reml, shared, held, seed = job
-    training, test = parted(model._problem, held, model._encoder.has_tree)
+def _fold_means(job: tuple[Model, _Method, frozenset[str], np.ndarray, int]) -> Floats:
+    model, (reml, n_quad), shared, held, seed = job
+    training, test = parted(replace(model._problem, n_quad=n_quad), held, model._encoder.has_tree)
+    if training.family and not model._encoder.has_tree:
+        _check_outcomes(training.response, training.family)
     own = model._options.get("random_state")
     rng = np.random.default_rng(seed if own is None else own)
     outcome = model._estimate(training, reml, rng, True)
@@ -190,6 +201,15 @@ def _fold_means(job: tuple[Model, bool, frozenset[str], np.ndarray, int]) -> Flo
         predictor = forecast.predictor
     known, fixed = predictor.posterior, predictor.fixed(test.features, test.linear)
     return held_out_means(known.covariance, known.residual, test, fixed, shared)
+
+
+def _check_outcomes(response: Floats, family: Family) -> None:
+    """A tree has a rule for a leaf with one outcome only, but a linear model has no estimate."""
+    if not response.any() or (family.is_binomial and (response == 1).all()):
+        raise DataError(
+            f"One fold holds all the {'failures' if response.any() else 'events'}, so there is "
+            "nothing to model without it. Choose folds that spread them, or use target='same'."
+        )
 
 
 def _standard_error(errors: np.ndarray, share: np.ndarray) -> np.ndarray:

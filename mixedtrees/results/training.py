@@ -170,6 +170,8 @@ class Training:
         random = fit.covariance.term_variances(structure.names).mean()
         if mode := fit.estimate.mode:
             fixed = mode.fixed - self.fitted_problem.with_offset(np.zeros(len(response)))
-            return np.array([np.var(fixed), random, mode.family.latent_variance(response.mean())])
+            # An honest fit's rows may have no event, and are then taken to have half of one.
+            mean = max(response.mean(), 0.5 / len(response))
+            return np.array([np.var(fixed), random, mode.family.latent_variance(mean)])
         noise = np.mean(1 / structure.weights)
         return np.array([np.var(response - fit.marginal_residual), scale * random, scale * noise])

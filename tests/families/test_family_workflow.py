@@ -220,3 +220,43 @@ def test_an_honest_tree_uses_its_degrees_of_freedom_everywhere(reloaded, tmp_pat
     row = result.get_prediction({"x": [0]}, random="new").summary_frame().iloc[0]
     assert row["obs_ci_lower"] == pytest.approx(row["mean_ci_lower"], rel=0.15)
     assert row["obs_ci_upper"] == pytest.approx(row["mean_ci_upper"], rel=0.15)
+
+
+def test_cross_validation_keeps_a_fit_s_quadrature():
+    data = panel(n_groups=60, size=3)
+    model, held = made(mt.glmer, "labels", "a + (1 | g)", data), data["g"] < 20
+    result = model.fit(n_quad=9)
+    predicted = result.update(data=data[~held]).predict(data[held])
+    expected = -2 * stats.bernoulli.logpmf(data["y"][held], predicted).mean()
+    found = mt.cross_validate([result, model], folds=held)["fold_2"]
+    assert found.iloc[0] == pytest.approx(expected, rel=1e-5)
+    assert found.iloc[1] != pytest.approx(expected, rel=1e-4)
+
+
+def events_in_one_group():
+    return panel().assign(y=lambda data: ((data["g"] == 3) & (data["t"] < 5)) * 1)
+
+
+@pytest.mark.parametrize(
+    ("left", "family", "what"),
+    [("y", "poisson", "events"), ("y", "binomial", "events"), ("I(1 - y)", "binomial", "failures")],
+)
+def test_a_fold_with_all_the_events_is_refused_by_a_linear_model(left, family, what):
+    model = mt.glmer(f"{left} ~ x + (1 | g)", events_in_one_group(), family=family)
+    with pytest.raises(mt.DataError, match=f"One fold holds all the {what}"):
+        mt.cross_validate(model, folds=3)
+
+
+def test_an_honest_half_without_events_is_reported_and_saved(tmp_path):
+    arguments, options = ("y ~ tree(a) + (1 | g)", events_in_one_group()), {"family": "poisson"}
+    fits = (mt.retco(*arguments, **options, honest=True, random_state=s).fit() for s in range(20))
+    result = next(each for each in fits if each.leaves["mean"].max() < 0.005)
+    result.save(tmp_path / "model")
+    assert said(mt.load(tmp_path / "model")) == said(result)
+
+
+def test_an_ensemble_s_separation_note_names_no_leaf():
+    data = panel().assign(late=lambda d: (d["t"] > 2) * 1, y=lambda d: d["y"] * d["late"])
+    options = {"family": "binomial", "n_trees": 5, "random_state": 0}
+    with pytest.warns(mt.DataWarning, match="through Intercept, late"):
+        mt.boost("y ~ tree(a) + late + (1 | g)", data, **options).fit()
