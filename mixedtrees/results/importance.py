@@ -92,6 +92,8 @@ def partial_dependence(
     record: Record, frame: pd.DataFrame, columns: Sequence[Hashable], grid: Any, request: Request
 ) -> pd.Series:
     known = fixed_columns(record.encoder)
+    if not columns:
+        raise OptionError(f"variable must name at least one of {known}.")
     for column in columns:
         if column not in known:
             raise OptionError(
@@ -105,9 +107,12 @@ def partial_dependence(
     if isinstance(grid, int):
         grids = [_grid(record.encoder, frame[column], grid) for column in columns]
     else:
-        grids = [pd.Index(values) for values in (grid if len(columns) > 1 else [grid])]
-    if len(grids) != len(columns):
-        raise OptionError(f"grid must hold a list of values for each of {list(columns)}.")
+        given = list(grid) if len(columns) > 1 else [grid]
+        grids = [pd.Index(values) for values in given if pd.api.types.is_list_like(values)]
+        is_flat = all(pd.api.types.is_hashable(value) for values in grids for value in values)
+        if not (is_flat and len(given) == len(grids) == len(columns)):
+            each = "hold a list of values for each of" if columns[1:] else "list the values of"
+            raise OptionError(f"grid must {each} {list(columns)}.")
     spaced = np.linspace(0, len(frame) - 1, min(len(frame), DEPENDENCE_ROWS)).astype(int)
     frame = frame.iloc[spaced].reset_index(drop=True)
 

@@ -48,3 +48,18 @@ def test_mistakes():
     with pytest.raises(mt.OptionError, match="Did you mean 'level'"):
         result.partial_dependence("levle")
     assert np.isclose(result.feature_importances().sum(), 1)
+
+
+@pytest.mark.parametrize(
+    ("variable", "grid", "message"),
+    [
+        ([], 3, "at least one"),
+        (["a", "b"], [1, 2], "a list of values for each"),
+        (["a", "b"], {"a": [1], "b": [2]}, "a list of values for each"),
+        ("a", [[1, 2]], "list the values"),
+    ],
+)
+def test_partial_dependence_refuses_a_malformed_grid(variable, grid, message):
+    data = dict(zip("aby", np.random.default_rng(0).normal(size=(3, 20)), strict=True))
+    with pytest.raises(mt.OptionError, match=message):
+        mt.lmer("y ~ a + b", data).fit().partial_dependence(variable, grid=grid)
