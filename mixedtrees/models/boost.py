@@ -103,7 +103,8 @@ def boost(
     temper : bool
         Also boost under a working covariance in which differences between groups count for more,
         and give new groups the blend of the two that best predicts held-out groups. It needs ten
-        groups, `early_stopping` and the histogram search, and about doubles the time.
+        groups, `early_stopping` and the histogram search, and about doubles the time. For a
+        binomial or count response, new groups get the tempered ensemble alone.
     random_state : int, numpy.random.Generator or None
         The seed for the held-out folds and for the random draws in growing each tree.
     progress : bool, optional

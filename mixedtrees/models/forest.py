@@ -101,7 +101,7 @@ def forest(
     temper : bool
         Also grow a forest under a working covariance in which differences between groups count for
         more, and give new groups the blend of the two that best predicts them out of bag. It needs
-        ten groups and the fast search, and about doubles the time.
+        ten groups, a normal response and the fast search, and about doubles the time.
     random_state : int, numpy.random.Generator or None
         The seed for the rows and variables that each tree draws. The same seed gives the same
         forest at any `n_jobs`.

@@ -105,7 +105,8 @@ def retco(
         ``"search"`` keeps the splits that are significant after allowing for the search.
         ``"cv"`` keeps as many as five-fold cross-validation clearly supports. ``"predict"`` gives
         the tree that predicts `target` best: a larger one, with its size and the shrinkage of its
-        leaves chosen by cross-validation. None keeps every split that lowers the criterion.
+        leaves chosen by cross-validation (with a `family` they are not shrunk). None keeps every
+        split that lowers the criterion.
     alpha : float
         The level of ``prune="search"``: the chance that pure noise is split is about this or less.
         ``prune="predict"`` starts from it, and the other ways of pruning ignore it.

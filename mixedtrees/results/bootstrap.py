@@ -40,6 +40,12 @@ class Stability:
         97.5 percentiles of the threshold.
     n_leaves : Series
         The size of each resampled tree.
+
+    Examples
+    --------
+    >>> stability = result.bootstrap(n_boot=3, random_state=0)
+    >>> stability.variables.columns.tolist()
+    ['used', 'root']
     """
 
     variables: pd.DataFrame

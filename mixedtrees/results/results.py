@@ -165,7 +165,7 @@ class Results:
 
     @property
     def scale(self) -> float:
-        """The residual variance of a row of weight one."""
+        """The residual variance of a row of weight one; 1 for a binomial or count response."""
         return self._record.scale
 
     @property
@@ -462,6 +462,7 @@ class Results:
         """A row for each variance, the residual last: ``group``, ``term``, ``variance``, ``sd``.
 
         Kernel terms add the columns ``range`` (or ``range[x]`` for each coordinate) and ``rho``.
+        A binomial or count response has no residual row.
         """
         return inference.variance_table(self._record)
 
@@ -507,7 +508,7 @@ class Results:
         """Profile-likelihood intervals for every SD, correlation, range and rho.
 
         As in lme4's ``confint``, the ML likelihood is profiled, also after a REML fit. A tree's
-        splits are held fixed.
+        splits are held fixed. The response must be normal.
 
         Parameters
         ----------
@@ -749,13 +750,14 @@ class Results:
         weights : str or array of shape (n,), optional
             The precision weights of the rows of `data`, as a column name or as values. By default
             the fit's weights column is used if `data` has it; otherwise the weights are one, with a
-            warning if the fit was weighted.
+            warning if the fit was weighted. For a binomial response they are the trials.
         random_state : int, numpy.random.Generator or None
             The seed for the draws.
 
         Returns
         -------
         DataFrame, shape (n, n_sim)
+            For a binomial response, the successes; or their shares, if it was a proportion.
 
         Examples
         --------
@@ -787,8 +789,8 @@ class Results:
         ----------
         kind : {"gain", "permutation"}, optional
             The measure of importance: a column's share of the splits' gains, or the rise in mean
-            squared error when it is shuffled in `data`. By default it is permutation if `data` is
-            given, and gain otherwise.
+            squared error or deviance when it is shuffled in `data`. By default it is permutation if
+            `data` is given, and gain otherwise.
         data : frame of n rows, optional
             Held-out rows, with the response, on which permutation importance is measured.
         n_repeats : int
@@ -949,7 +951,8 @@ class Results:
     def plot_residuals(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw `resid` against `fittedvalues`, with a line through binned means.
 
-        In a weighted fit, each residual is multiplied by the square root of its weight.
+        In a weighted fit, each residual is multiplied by the square root of its weight. A binomial
+        or count response has `quantile_residuals` in their place.
 
         Parameters
         ----------
@@ -1016,8 +1019,8 @@ class Results:
         ----------
         kind : {"gain", "permutation"}, optional
             The measure of importance: a column's share of the splits' gains, or the rise in mean
-            squared error when it is shuffled in `data`. By default it is permutation if `data` is
-            given, and gain otherwise.
+            squared error or deviance when it is shuffled in `data`. By default it is permutation if
+            `data` is given, and gain otherwise.
         data : frame of n rows, optional
             Held-out rows, with the response, on which permutation importance is measured.
         n_repeats : int
@@ -1261,7 +1264,7 @@ class Results:
             The estimate to compute: AIC, Cp or CVc (cross-validation corrected for correlation), or
             the last two without their corrections (``"sse"`` and ``"cv"``). By default it is
             ``"cvc"`` if `folds` is given, and otherwise the model's own criterion, or ``"aic"`` if
-            it has none.
+            it has none. A binomial or count response has only ``"aic"``.
         target : "new", "same" or list of str, optional
             The rows whose prediction error is estimated: those of new groups, those of the same
             groups, or those that share only the listed random terms. By default it is the model's
@@ -1324,8 +1327,9 @@ class Results:
         data : frame of n rows, optional
             The data to fit. By default they are the data of this fit.
         **options
-            New values for any options of the function that made the model, or for ``reml``. The
-            others keep their values.
+            New values for any options of the function that made the model, or for ``reml`` and
+            ``n_quad``. The others keep their values, except that giving ``family`` resets ``link``,
+            ``reml`` and ``n_quad``.
 
         Returns
         -------
