@@ -173,7 +173,7 @@ def test_a_classifier_refuses_a_missing_class(xy, dtype):
         mt.sklearn.MixedTreeClassifier(FORMULA).fit(frame, classes)
 
 
-def test_masked_responses_are_missing(data):
-    masked = np.ma.masked_array(data["y"], mask=np.arange(len(data)) < 7)
-    fitted = MixedTreeRegressor(FORMULA, max_depth=1).fit(data.drop(columns="y"), masked)
-    assert fitted.result_.nobs == len(data) - 7
+def test_masked_responses_are_missing(xy):
+    frame, y = xy
+    masked = np.ma.masked_array(y, mask=np.arange(len(y)) < 7)
+    assert MixedTreeRegressor(FORMULA, max_depth=1).fit(frame, masked).result_.nobs == len(y) - 7
