@@ -101,8 +101,8 @@ def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):
         # Every job runs, but is said to take as many seconds as its place in the run.
         clock = itertools.count(1.0)
         monkeypatch.setattr(module, "seconds", lambda job, _=1, c=clock: (next(c), job()))
-    trees.trees()
+    trees.trees(n_turns=1)
     forests.main(n_rows=400, n_trees=2)
     rows = table_rows(capsys)
-    assert "| default | 3 | 2 |" in rows
+    assert f"| default | 2 | {9 / 8:.3g} |" in rows
     assert "| stopping_rule=True | 2 | 2 | 3 | 0.667 |" in rows

@@ -37,7 +37,7 @@ def fit(data, case):
     return mt.retco(f"{TREE} + {terms}", data, max_depth=5, **options).fit()
 
 
-def trees():
+def trees(n_turns=5):
     frames = [panel(n, mostly_between=between) for n, between in FRAMES.values()]
     cart = DecisionTreeRegressor(max_depth=5, min_samples_leaf=5)
     jobs = [lambda data: cart.fit(data[VARIABLES], data["y"])]
@@ -45,7 +45,7 @@ def trees():
 
     def times(data):
         # The jobs take turns, so that a slow spell of the machine falls on all of them.
-        turns = range(5 if len(data) < 500_000 else 2)
+        turns = range(n_turns if len(data) < 500_000 else 2)
         return np.min([[seconds(partial(job, data))[0] for job in jobs] for _ in turns], axis=0)
 
     peer, *ours = np.transpose([times(data) for data in frames])
