@@ -225,7 +225,7 @@ class _Binder(ast.NodeTransformer):
             return self.column(name)
         if name in (*CONTRASTS, "bool", "int", "float", "str"):
             return node
-        # A session's F or T is far more often a formula or a frame than a number.
+        # A caller's F or T is far more often a formula or a frame than a number.
         is_own = name in self.context and (
             name not in CONSTANTS or isinstance(self.context[name], int | float | np.number)
         )
