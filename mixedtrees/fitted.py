@@ -80,6 +80,12 @@ class Predictor:
             return self.ensemble.trees
         return (self.tree,) if self.tree else ()
 
+    def coefficient_names(self, encoder: Encoder) -> list[str]:
+        """An ensemble's one leaf is the intercept."""
+        if self.ensemble:
+            return ["Intercept", *encoder.linear_names]
+        return encoder.coefficient_names(self.n_leaves)
+
     def columns(self, features: Features, linear: Floats) -> Columns:
         if self.tree is None:
             return Columns.of(linear)
@@ -213,6 +219,11 @@ class Record:
         """Whether the rows that estimate the fixed part also chose its shape."""
         split = any(tree.n_leaves > 1 for tree in self.predictor.trees)
         return split and not self.options.get("honest", False)
+
+    @property
+    def n_quad(self) -> int:
+        """The nodes of the quadrature; 1 is Laplace's approximation, or a normal response."""
+        return self.details.get("n_quad", 1)
 
     @property
     def is_asymptotic(self) -> bool:

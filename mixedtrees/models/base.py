@@ -209,9 +209,7 @@ class Model(ABC, Generic[R]):
             generalized_notes(problem if outcome.rows is None else problem.take(outcome.rows), fit)
         )
         to_user = self._basis.to_user(n_leaves, problem.n_slopes)
-        names = list(self._encoder.coefficient_names(n_leaves))
-        if outcome.predictor.ensemble:
-            names[0] = "Intercept"
+        names = outcome.predictor.coefficient_names(self._encoder)
         if separation := separation_note(fit, to_user, names):
             warn(separation)
             notes.append(separation)

@@ -136,7 +136,7 @@ def _named(models: Any) -> dict[Any, tuple[Model, _Method]]:
             "cross_validate() takes a model such as retco(...), or a list or dict of them."
         )
     pairs = [
-        (e.model, _Method(e.method == "REML", e._record.details.get("n_quad", 1)))
+        (e.model, _Method(e.method == "REML", e._record.n_quad))
         if isinstance(e, Results)
         else (e, _Method(not e._family, 1))
         for e in listed

@@ -73,7 +73,7 @@ def anova(*results: Results) -> pd.DataFrame:
         raise OptionError(
             "anova() cannot compare normal, binomial and count models with each other."
         )
-    if len({r._record.details.get("n_quad") for r in results if r._record.encoder.terms}) > 1:
+    if len({r._record.n_quad for r in results if r._record.encoder.terms}) > 1:
         raise OptionError(
             "anova() needs fits with the same n_quad, since it changes the likelihood."
         )

@@ -51,10 +51,7 @@ class Coefficients:
 
     @cached_property
     def names(self) -> pd.Index:
-        predictor, encoder = self.record.predictor, self.record.encoder
-        if predictor.ensemble:
-            return pd.Index(["Intercept", *encoder.linear_names])
-        return pd.Index(encoder.coefficient_names(predictor.n_leaves))
+        return pd.Index(self.record.predictor.coefficient_names(self.record.encoder))
 
     @cached_property
     def _to_user(self) -> Floats:

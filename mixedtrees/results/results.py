@@ -1343,7 +1343,7 @@ class Results:
         """
         same_family = "family" not in options
         reml = options.pop("reml", self._record.reml if same_family else None)
-        n_quad = options.pop("n_quad", self._record.details.get("n_quad", 1) if same_family else 1)
+        n_quad = options.pop("n_quad", self._record.n_quad if same_family else 1)
         if self._record.options.get("random_state") is None and "seed" in self._record.details:
             options.setdefault("random_state", self._record.details["seed"])
         return (

@@ -139,7 +139,7 @@ def _model_facts(record: Record) -> Iterator[tuple[str, str]]:
 def _fit_facts(record: Record, figures: dict[str, float]) -> Iterator[tuple[str, str]]:
     method = "REML" if record.reml else "ML"
     if record.family and record.encoder.terms:
-        nodes = record.details.get("n_quad", 1)
+        nodes = record.n_quad
         method += " (Laplace)" if nodes == 1 else f" ({nodes}-point adaptive quadrature)"
     if record.options.get("variance") == "moments":
         method = f"closed-form variances, {method}"

@@ -83,8 +83,10 @@ class Training:
         return problem if rows is None else problem.take(rows)
 
     def likelihood(self, reml: bool, on_evaluation: Callable[[], None] | None = None) -> Likelihood:
-        fit = self.outcome.fit
-        return Likelihood(fit.covariance.structure, fit.columns, fit.response, reml, on_evaluation)
+        """For a binomial or count response, that of the working model."""
+        fit, scale = self.outcome.fit, 1.0 if self.problem.family else None
+        structure = fit.covariance.structure
+        return Likelihood(structure, fit.columns, fit.response, reml, on_evaluation, scale=scale)
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:
@@ -99,9 +101,7 @@ class Training:
             return Satterthwaite.known(covariance, len(fit.estimate.params))
         # An honest fit rests on half of the groups, so it takes its working model's degrees of
         # freedom, where lme4 has none.
-        structure = fit.covariance.structure
-        likelihood = Likelihood(structure, fit.columns, fit.response, reml=True, scale=1.0)
-        working = Satterthwaite.of(likelihood, fit.estimate)
+        working = Satterthwaite.of(self.likelihood(reml=True), fit.estimate)
         return replace(working, slopes=np.concatenate([working.slopes[:-1], covariance[None]]))
 
     @cached_property
