@@ -24,10 +24,14 @@ _FEW_EFFECTS = 1_000
 _LEAST_COST = 200
 
 
+def _n_rows(terms: Mapping[int, RandomTerm]) -> int:
+    return len(next(iter(terms.values())).codes)
+
+
 def _in_chunks(
     terms: Mapping[int, RandomTerm], cost_each: float
 ) -> Iterator[tuple[slice, dict[int, RandomTerm]]]:
-    n = len(next(iter(terms.values())).codes)
+    n = _n_rows(terms)
     with progress_bar("Standard errors", "rows", n) as bar:
         for part in chunks(n, max(cost_each, _LEAST_COST)):
             rows = np.arange(part.start, part.stop)
@@ -73,7 +77,7 @@ class Kriging:
             (index,) = processes
             if isinstance(process := covariance.operators[index], LocalOperator):
                 return self._by_stand_ins(terms, index, process)
-        operators, out = covariance.operators, np.empty(len(next(iter(terms.values())).codes))
+        operators, out = covariance.operators, np.empty(_n_rows(terms))
         for part, some in _in_chunks(terms, self._partners(terms)):
             first, *others = (operators[index].cross(term) for index, term in some.items())
             out[part] = covariance.factor.quadratic(sparse.csc_array(sum(others, first).T))
@@ -136,7 +140,7 @@ class Kriging:
 
     def _by_simulation(self, terms: Mapping[int, RandomTerm]) -> Floats:
         """An error is the one that known effects would leave, plus what theirs add to it."""
-        n, rest = len(next(iter(terms.values())).codes), self._processes
+        n, rest = _n_rows(terms), self._processes
         places = [i for i in range(len(self.covariance.operators)) if i not in self._bars]
         processes = {own: terms[index] for own, index in enumerate(places) if index in terms}
         loadings = self._loadings(terms, n)
@@ -144,11 +148,10 @@ class Kriging:
         out += Kriging(rest).explained(processes) if processes else 0.0
         for part in chunks(POSTERIOR_DRAWS, (n + rest.structure.n_rows * bool(processes)) / 10):
             errors = loadings @ self._errors[:, part]
-            for own, rows in processes.items():
-                operator, solved = (
-                    rest.operators[own],
-                    rest.factor.solve(self._design @ self._errors[:, part]),
-                )
-                errors -= operator.look_up(operator.table(solved), rows)
+            if processes:
+                solved = rest.factor.solve(self._design @ self._errors[:, part])
+                for own, rows in processes.items():
+                    operator = rest.operators[own]
+                    errors -= operator.look_up(operator.table(solved), rows)
             out -= np.einsum("ij,ij->i", errors, errors) / POSTERIOR_DRAWS
         return out

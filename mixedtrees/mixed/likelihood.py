@@ -248,10 +248,10 @@ class Likelihood:
         if any(trial(moved)[0] <= fit.deviance + CLEAR_PEAK for moved in effect.neighbours(own)):
             grids = effect.grids(own, thorough)
             leaders += [min(map(trial, grid), key=itemgetter(0)) for grid in grids]
-        if thorough or not leaders:
+        if thorough:
             return [params for value, params in leaders if value < fit.deviance + CLEAR_PEAK]
-        value, params = min(leaders, key=itemgetter(0))
-        return [params] if value < fit.deviance - _BETTER else []
+        best = sorted(leaders, key=itemgetter(0))[:1]
+        return [params for value, params in best if value < fit.deviance - _BETTER]
 
     def _coarse_start(self) -> Floats:
         """Try each term's starting values in turn, holding the other terms at their best."""
