@@ -1,6 +1,9 @@
 """Timing and tables for the benchmarks."""
 
+import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +17,16 @@ def seconds(job, repeats=1, clock=time.perf_counter):
         result = job()
         times.append(clock() - start)
     return min(times), result
+
+
+def seconds_in_r(code, data, *arguments):
+    """The time that R `code` prints, given a CSV file of `data` and then the `arguments`."""
+    with tempfile.TemporaryDirectory() as folder:
+        table, script = Path(folder) / "data.csv", Path(folder) / "fit.R"
+        data.to_csv(table, index=False)
+        script.write_text(code)
+        command = ["Rscript", script, table, *map(str, arguments)]
+        return float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
 def print_row(*cells):
