@@ -30,6 +30,7 @@ from mixedtrees.errors import (
     OptionError,
     UnavailableError,
 )
+from mixedtrees.models.auto import auto
 from mixedtrees.models.base import Model
 from mixedtrees.models.boost import boost
 from mixedtrees.models.forest import forest
@@ -61,6 +62,7 @@ __all__ = [
     "UnavailableError",
     "__version__",
     "anova",
+    "auto",
     "boost",
     "cross_validate",
     "forest",

@@ -5,7 +5,8 @@ import inspect
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from numbers import Integral
 from types import FrameType
@@ -117,6 +118,18 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+@contextmanager
+def threaded_map(n_jobs: int | None) -> Iterator[Callable[..., Iterable[Any]]]:
+    """``map``, in threads that last: joblib takes longer to hand out a short job than to do it."""
+    from joblib import effective_n_jobs
+
+    if (workers := effective_n_jobs(n_jobs)) == 1:
+        yield map
+    else:
+        with ThreadPoolExecutor(workers) as pool:
+            yield pool.map
 
 
 def run_jobs(

@@ -90,9 +90,6 @@ OVERDISPERSED = 1.2
 # in XGBoost, and no Newton step of theirs is longer than this.
 LEAF_PRECISION = 1.0
 LONGEST_LEAF_STEP = 3.0
-# Boosting relinearises the model after this many rounds times the learning rate, which is as much
-# of one Newton step.
-RELINEARISE = 0.25
 # A forest is linearised at the out-of-bag fit of the last of this many pilots.
 GENERALIZED_PILOTS = 2
 
@@ -118,6 +115,8 @@ RANDOM_PROBES = 64
 
 # The size of a tree
 
+# AIC's price for one more parameter.
+ONE_PARAMETER = 2.0
 # The conventional level of a test.
 LEVEL = 0.05
 # With no size given: as many leaves as can still be read, or twice that if only prediction counts.
@@ -193,16 +192,65 @@ ENOUGH_ROWS = 8_000
 ENOUGH_GROUPS = 200
 # A leaf is shrunk as if this many more of its rows had no residual, which tames tiny leaves.
 RIDGE_ROWS = 1.0
-# In rounds times the learning rate, so that they hold at any rate: the first refit of the
-# variances, and the least wait for a better round.
+# In trees times the learning rate, so that they hold at any rate: a leg, which is as much of one
+# Newton step; the first refit of the variances; and the least wait for a better leg.
+LEG = 0.25
 FIRST_REFIT = 0.5
 PATIENCE = 2.0
 # A long run improves slowly, so the wait is also at least this share of its length.
-PATIENCE_SHARE = 0.15
+PATIENCE_SHARE = 0.25
 # A round that lowers the held-out deviance by less than this a row is not worth its tree.
 LEAST_IMPROVEMENT = 1e-5
 # Variances only steer the trees while they grow, so a rough estimate will do.
 STEERING_TOLERANCE = 0.3
+# A leaf at the end of a variable needs `FEWEST_GROUPS` groups, or this share if that is less.
+EDGE_SHARE = 1 / 3
+
+# Boosting's curves
+
+# About what the best of a node's cuts gains from noise. A tree must gain this much more than the
+# curves for each of its splits; from 6 to 20 predict about equally well.
+SPLIT_AGAINST_CURVES = 10.0
+# The most knots, or levels of a categorical variable. Between so many a smooth curve is straight.
+CURVE_KNOTS = 33
+# The cosines in a curve, and the power of their number by which their prior SDs fall: between a
+# random walk's 1 and a cubic spline's 2. Finer detail is left to the trees.
+CURVE_WAVES = 8
+WAVE_DECAY = 1.5
+# A step's cost grows with the square of the number of variables.
+MOST_CURVES = 32
+# Beyond the data a curve goes on for this share of its range, at this share of its slope over the
+# last such stretch. The whole slope is better on average, and far worse where growth levels off.
+CURVE_REACH = 0.3
+DAMPING = 0.5
+
+# Terms that a formula lacks
+
+# They are sought on this many rows, on which a term that saves 1% of the error gains about 20. The
+# rows are of whole groups, but at least this many.
+SURVEY_ROWS = 4_000
+SURVEY_GROUPS = 40
+# A variance needs this many groups, and as many contrasts within them.
+FEWEST_TO_SURVEY = 4
+# A score is compared with this many drawn from the fit, which give its SD to a tenth. A process is
+# scored at these shares of its variable's extent.
+SCORE_DRAWS = 50
+SCORE_RANGES = (0.1, 1.0)
+# Only candidates whose score is this many SDs high are fitted, and this many of each kind: among
+# strong ones the score does not tell the best.
+LEAST_SCORE = 2.0
+SURVEY_FITS = 4
+# By chance, a needless term raises the log-likelihood by the first figure about once in 400 times.
+# A note is unasked for, so it needs the second, which is once in 4,000.
+LEAST_GAIN = 5.0
+CLEAR_GAIN = 7.5
+# For each factor. A fourth hardly ever changes a prediction.
+MOST_ADDED_TERMS = 3
+# A choice is validated on this share of the rows, the last in time; an earlier origin says less of
+# the future. So many rows and trees are enough to compare formulas.
+FORECAST_SHARE = 0.2
+FORECAST_ROWS = 10_000
+FORECAST_TREES = 30
 
 # The rival methods
 
@@ -210,6 +258,13 @@ STEERING_TOLERANCE = 0.3
 MERF_SETTLED = 0.02
 # The numbers of leaves that RE-EM's cross-validation tries: about evenly spaced in the logarithm.
 REEM_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256)
+
+# Predicting beyond the data
+
+# It is warned of if more than this share of the rows lie beyond a variable's range, which is rare
+# in a sample like the training data; or if any lies this share of the range beyond it.
+BEYOND_SHARE = 0.05
+FAR_BEYOND = 0.25
 
 # Messy data
 

@@ -80,6 +80,13 @@ class Predictor:
             return self.ensemble.trees
         return (self.tree,) if self.tree else ()
 
+    @property
+    def used_variables(self) -> set[int]:
+        """The places of the ``tree()`` variables that a prediction depends on."""
+        used = {curve.variable for curve in self.ensemble.curves} if self.ensemble else set()
+        nodes = np.concatenate([[-1], *(tree.nodes["variable"] for tree in self.trees)])
+        return used | set(np.unique(nodes)[1:].tolist())
+
     def coefficient_names(self, encoder: Encoder) -> list[str]:
         """An ensemble's one leaf is the intercept."""
         if self.ensemble:
@@ -132,19 +139,13 @@ class Forecast:
     terms: frozenset[str]
 
     @classmethod
-    def of(
-        cls,
-        estimate: WorkingEstimate,
-        terms: frozenset[str],
-        tree: Tree,
-        ensemble: Ensemble | None = None,
-    ) -> Self:
+    def of(cls, estimate: WorkingEstimate, terms: frozenset[str], tree: Tree) -> Self:
         truth, columns = estimate.truth, estimate.fit.columns
         residual = estimate.fit.response - columns.dot(truth.coefficients)
         posterior = Posterior.of(estimate.covariance, columns, residual)
         covariance = estimate.sandwich(truth.params)
         predictor = Predictor(
-            tree, ensemble, truth.coefficients, covariance, posterior, len(columns.slopes)
+            tree, None, truth.coefficients, covariance, posterior, len(columns.slopes)
         )
         return cls(predictor, float(truth.scale), terms)
 
@@ -171,6 +172,8 @@ class Record:
         What predicts new groups, if `predictor` does not.
     family : Family or None
         None for a normal response. Otherwise the predictors are on the scale of its link.
+    ranges : ndarray, shape (m, 2), or None
+        Those of the split variables in training; None if read from a file of format 1 or 2.
     """
 
     kind: str
@@ -191,6 +194,7 @@ class Record:
     n_kept: int = 0
     forecast: Forecast | None = None
     family: Family | None = None
+    ranges: Floats | None = None
 
     @property
     def title(self) -> str:
@@ -217,8 +221,7 @@ class Record:
     @property
     def searched(self) -> bool:
         """Whether the rows that estimate the fixed part also chose its shape."""
-        split = any(tree.n_leaves > 1 for tree in self.predictor.trees)
-        return split and not self.options.get("honest", False)
+        return bool(self.predictor.used_variables) and not self.options.get("honest", False)
 
     @property
     def n_quad(self) -> int:
@@ -242,8 +245,8 @@ class Statistics(Protocol):
         """That of `Record.forecasting`."""
 
     @property
-    def slope_notes(self) -> tuple[str, ...]:
-        """A sentence for each random slope that needs a fixed one."""
+    def term_notes(self) -> tuple[str, ...]:
+        """Sentences on terms that the formula lacks."""
 
     @property
     def criterion_path(self) -> Floats:
@@ -258,6 +261,6 @@ class Statistics(Protocol):
 class SavedStatistics:
     satterthwaite: Satterthwaite
     forecast_satterthwaite: Satterthwaite
-    slope_notes: tuple[str, ...]
+    term_notes: tuple[str, ...]
     criterion_path: Floats
     variance_parts: Floats

@@ -45,7 +45,7 @@ def test_the_readme_lists_every_page_and_the_api_page_every_name():
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
     classes = mt.Model, mt.TreeResults, mt.EnsembleResults
     names = [*mt.__all__, *(name for cls in classes for name in dir(cls) if name[0] != "_")]
-    for function in mt.retco, mt.forest, mt.boost, mt.reem, mt.merf, mt.mrf:
+    for function in mt.retco, mt.forest, mt.boost, mt.auto, mt.reem, mt.merf, mt.mrf:
         names += inspect.signature(function).parameters
     assert [name for name in names if not re.search(rf"\b{name}\b", api)] == []
 
@@ -85,13 +85,27 @@ def test_generalized_calibration_benchmark_on_one_run(benchmark_module, capsys):
 
 def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
     accuracy = benchmark_module("accuracy")
-    assert all(len(each.load()) > 100 for each in accuracy.DEVELOPMENT + accuracy.HELD_OUT)
+    assert all(len(each.load()) > 80 for each in accuracy.DEVELOPMENT + accuracy.HELD_OUT)
     (sleep,) = (each for each in accuracy.DEVELOPMENT if each.item == "sleepstudy")
     contest = accuracy.CONTESTS["retco"]._replace(n_splits=1)
     accuracy.table("", {"retco": contest}, [sleep], "new", accuracy.peer_score, 1)
     ours = accuracy.our_score(contest, sleep, "new", 0)[0]
     theirs = accuracy.peer_score("tuned_cart", sleep, "new", 0)[0]
     assert f"| Geometric mean | {100 * (ours / theirs - 1):+.1f} |" in table_rows(capsys)
+
+
+def test_prediction_benchmark_on_one_data_set(benchmark_module, capsys):
+    prediction = benchmark_module("prediction")
+    (sleep,) = (each for each in prediction.SETS["development"] if each.item == "sleepstudy")
+    train, test = prediction.split(sleep.load(), sleep, "future", 0)
+    assert (train["Days"].max(), test["Days"].min()) == (7, 8)
+    last = train.query("Days == 7").set_index("Subject")["y"]
+    expected = np.mean((test["y"] - test["Subject"].map(last)) ** 2)
+    assert prediction.peer_score("Last value", sleep, "future") == pytest.approx(expected)
+    prediction.table([sleep], lambda *_: expected, 1)
+    ours = prediction.our_score("auto", sleep, "future")[0]
+    (row,) = (each for each in table_rows(capsys) if "sleepstudy" in each)
+    assert row.endswith(f"| {100 * (ours / expected - 1):+.1f} |")
 
 
 def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):

@@ -7,6 +7,7 @@ import re
 import pytest
 
 import mixedtrees as mt
+from mixedtrees.fitted import KINDS
 from mixedtrees.report import Summary
 from mixedtrees.results.prediction import Prediction
 
@@ -74,5 +75,5 @@ def test_the_example_runs(name, assumed, tmp_path, monkeypatch):
     if ".plot_" in name:
         pytest.importorskip("matplotlib")
     monkeypatch.chdir(tmp_path)
-    is_model_function = name in ("lmer", "glmer", "retco", "forest", "boost", "reem", "merf", "mrf")
+    is_model_function = name in (*KINDS, "auto")
     _run_examples(name, PUBLIC[name], {} if is_model_function else assumed)

@@ -1,4 +1,4 @@
-"""Untuned models beside tuned ordinary ones on real clustered data: per cent more test MSE.
+"""Untuned trees and forests beside their like on real clustered data: per cent more test MSE.
 
 Usage: python accuracy.py [new] [known] [development] [--cache FOLDER] [--jobs N]
 """
@@ -26,18 +26,15 @@ CONTESTS = {
     "retco": Contest("retco", {}, "tuned_cart", 5),
     'prune="predict"': Contest("retco", {"prune": "predict"}, "tuned_cart", 5),
     "temper=False": Contest("retco", {"temper": False}, "tuned_cart", 5),
-    "boost": Contest("boost", {}, "tuned_lightgbm", 3),
     "forest": Contest("forest", {}, "sklearn_forest", 3),
 }
-KNOWN = {
-    **{name: CONTESTS[name]._replace(n_splits=2) for name in ("retco", "boost", "forest")},
-    "forest, against merf": Contest("forest", {}, "merf_package", 1),
-}
+# The merf package is the one peer here that is given the groups.
+KNOWN = {"forest, against merf": Contest("forest", {}, "merf_package", 1)}
 
 
 def our_score(contest, dataset, target, seed):
     """The test error and, for a single tree, its number of leaves."""
-    train, test = split(dataset.load(), dataset.group, target, seed)
+    train, test = split(dataset.load(), dataset, target, seed)
     function = getattr(mt, contest.function)
     result = function(dataset.formula, train, random_state=seed, **contest.options).fit()
     leaves = len(result.leaves) if contest.function == "retco" else np.nan
@@ -45,7 +42,7 @@ def our_score(contest, dataset, target, seed):
 
 
 def peer_score(name, dataset, target, seed):
-    train, test = split(dataset.load(), dataset.group, target, seed)
+    train, test = split(dataset.load(), dataset, target, seed)
     variables = dataset.variables.split()
     predicted, leaves = getattr(peers, name)(train, test, variables, dataset.group, seed)
     return np.mean((predicted - test["y"]) ** 2), leaves

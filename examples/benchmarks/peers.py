@@ -31,24 +31,6 @@ def tuned_cart(train, test, variables, group, seed):
     return search.predict(new), search.best_estimator_.get_n_leaves()
 
 
-def tuned_lightgbm(train, test, variables, group, seed):
-    """LightGBM with its depth and number of rounds chosen by grouped cross-validation."""
-    import lightgbm
-
-    x, new = matrices(train, test, variables)
-    folds = list(GroupKFold(5).split(x, groups=train[group]))
-    common = {"learning_rate": 0.05, "min_data_in_leaf": 10, "num_threads": 1, "verbose": -1}
-    trials = []
-    for depth in (1, 2, 3, 4, 6):
-        settings = {**common, "max_depth": depth, "num_leaves": 2**depth, "seed": seed}
-        stop = [lightgbm.early_stopping(50, verbose=False)]
-        rows = lightgbm.Dataset(x, train["y"])
-        curve = lightgbm.cv({**settings, "metric": "l2"}, rows, 2000, folds, callbacks=stop)
-        trials.append((curve["valid l2-mean"][-1], len(curve["valid l2-mean"]), settings))
-    _, rounds, settings = min(trials, key=lambda trial: trial[0])
-    return lightgbm.train(settings, lightgbm.Dataset(x, train["y"]), rounds).predict(new), np.nan
-
-
 def sklearn_forest(train, test, variables, group, seed):
     """scikit-learn's forest with the usual settings for regression, which beat its defaults."""
     x, new = matrices(train, test, variables)

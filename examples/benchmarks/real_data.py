@@ -15,6 +15,12 @@ class Dataset(NamedTuple):
     response: str
     variables: str
     group: str
+    family: str = "gaussian"
+
+    @property
+    def time(self):
+        """The variable along which the data can be forecast, if there is one."""
+        return TIMES.get(self.item)
 
     @property
     def formula(self):
@@ -143,6 +149,16 @@ DEVELOPMENT = [
     Dataset("ggplot2", "mpg", "hwy", "displ year cyl drv fl", "model"),
     Dataset("lme4", "sleepstudy", "Reaction", "Days", "Subject"),
     Dataset("pscl", "presidentialElections", "demVote", "year south", "state"),
+    Dataset("nlme", "Oxboys", "height", "age", "Subject"),
+    Dataset("nlme", "Spruce", "logSize", "days plot", "Tree"),
+    Dataset("nlme", "Orthodont", "distance", "age Sex", "Subject"),
+    Dataset("nlme", "Ovary", "follicles", "Time", "Mare"),
+    Dataset("nlme", "Earthquake", "log(accel)", "Richter distance soil", "Quake"),
+    Dataset("datasets", "Theoph", "conc", "Wt Dose Time", "Subject"),
+    Dataset("datasets", "Loblolly", "height", "age", "Seed"),
+    Dataset("plm", "Grunfeld", "inv", "year value capital", "firm"),
+    Dataset("AER", "NaturalGas", "log(consumption)", "year price eprice heating income", "state"),
+    Dataset("causaldata", "texas", "bmprison", "year alcohol income ur poverty black", "statefip"),
 ]
 
 # These played no part in any choice.
@@ -201,10 +217,68 @@ HELD_OUT = [
     Dataset("dplyr", "storms", "wind", "month lat long pressure", "name"),
 ]
 
+BINARY = [
+    Dataset("mlmRev", "Contraception", "(use == 'Y') * 1", "livch age urban", "district"),
+    Dataset(
+        "mlmRev",
+        "guImmun",
+        "(immun == 'Y') * 1",
+        "kid2p mom25p ord ethn momEd husEd momWork rural pcInd81",
+        "comm",
+    ),
+    Dataset("lme4", "VerbAgg", "(r2 == 'Y') * 1", "Anger Gender btype situ mode", "id"),
+    Dataset(
+        "plm",
+        "Males",
+        "(union == 'yes') * 1",
+        "year school exper ethn married health wage industry occupation",
+        "nr",
+    ),
+]
+COUNTS = [
+    Dataset("MASS", "epil", "y", "trt base age period", "subject"),
+    Dataset("lme4", "grouseticks", "TICKS", "YEAR HEIGHT", "BROOD"),
+    Dataset(
+        "COUNT", "rwm5yr", "docvis", "year age outwork female married kids hhninc educ self", "id"
+    ),
+    Dataset("Ecdat", "PatentsRD", "patent", "year sector geo rdexp spil", "fi"),
+]
+BINARY_AND_COUNTS = [
+    *(each._replace(family="binomial") for each in BINARY),
+    *(each._replace(family="poisson") for each in COUNTS),
+]
 
-def split(data, group, target, seed):
-    """Hold out 30% of the groups (``"new"``) or of the rows (``"same"``)."""
-    units = pd.factorize(data[group])[0] if target == "new" else np.arange(len(data))
-    count = units.max() + 1
-    held = (np.random.default_rng(seed).permutation(count) < 0.3 * count)[units]
+# The sets that are followed over time, by the name of their time.
+_FOLLOWED = {
+    "year": "Males egsingle Crime Cigar PSID7682 Guns Fatalities EmplUK Produc LaborSupply airfare "
+    "USSeatBelts Gasoline mathpnl prison gapminder Cigarette presidentialElections Grunfeld "
+    "NaturalGas texas Snmesp SumHes Municipalities driving jtrain Socatt txhousing castle "
+    "pwt_sample InstInnovation rwm5yr PatentsRD",
+    "Time": "dietox Milk BodyWeight Soybean ChickWeight Ovary Theoph Remifentanil Sitka89",
+    "age": "Oxboys Orthodont Loblolly Blackmore",
+    "day": "pbcseq",
+    "days": "Spruce Wong",
+    "Days": "sleepstudy",
+    "period": "epil",
+}
+TIMES = {item: time for time, items in _FOLLOWED.items() for item in items.split()}
+
+
+def tasks_of(dataset):
+    return ["new", "same", *["future"] * (dataset.time in dataset.variables.split())]
+
+
+def split(data, dataset, task, seed):
+    """Hold out 30% of the groups (``"new"``) or rows (``"same"``), or the ``"future"``.
+
+    That is the last fifth of each group's times.
+    """
+    if task == "future":
+        times = data.groupby(dataset.group, observed=True)[dataset.time]
+        count = times.transform("nunique")
+        held = (times.rank("dense") > np.floor(0.8 * count)) & (count > 1)
+    else:
+        units = pd.factorize(data[dataset.group])[0] if task == "new" else np.arange(len(data))
+        count = units.max() + 1
+        held = (np.random.default_rng(seed).permutation(count) < 0.3 * count)[units]
     return data[~held], data[held]

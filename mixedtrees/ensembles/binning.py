@@ -1,11 +1,12 @@
 """Split variables as small integers, and histograms that rank them with W taken as diagonal."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mixedtrees._jit import add_four, compiled, inner
-from mixedtrees._tuning import MAX_BINS, TIE
+from mixedtrees._tuning import EDGE_SHARE, FEWEST_GROUPS, MAX_BINS, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import LimitError
 from mixedtrees.mixed.problem import Features
@@ -50,16 +51,47 @@ class Bins(NamedTuple):
         )
 
 
-def bin_features(features: Features) -> Bins:
+def common_spans(features: Features, groups: Ints) -> Floats:
+    """The values of each variable that enough groups reach, shape (m, 2).
+
+    A leaf at the end of a variable also serves all that lies beyond, such as everyone's future. It
+    must not rest on the few groups that got there first. That is no danger if groups keep to their
+    own values, so the number needed is in proportion to the ranks' variance within groups.
+    """
+    spans = np.tile([-np.inf, np.inf], (len(features.values), 1))
+    for span, x, n_levels in zip(spans, features.values, features.n_levels, strict=True):
+        present = ~np.isnan(x)
+        values, places = np.unique(x[present], return_inverse=True)
+        if n_levels or len(values) < 3:
+            continue
+        own = groups[present]
+        sizes = np.bincount(own)
+        means = np.bincount(own, places) / np.maximum(sizes, 1)
+        within = np.var(places - means[own]) / np.var(places)
+        wanted = min(FEWEST_GROUPS, EDGE_SHARE * np.count_nonzero(sizes))
+        needed = max(math.ceil(within * wanted - TIE), 1)
+        lowest, highest = np.full(len(sizes), len(values)), np.full(len(sizes), -1)
+        np.minimum.at(lowest, own, places)
+        np.maximum.at(highest, own, places)
+        span[:] = values[[np.sort(lowest)[needed - 1], np.sort(highest)[-needed]]]
+    return spans
+
+
+def bin_features(features: Features, spans: Floats | None = None) -> Bins:
+    """With `spans`, each variable's thresholds lie within its row of them."""
     if features.n_levels.max() > MAX_LEVELS:
         raise LimitError(
             f"A tree() variable has {features.n_levels.max():,} levels; the limit in an ensemble "
             f"is {MAX_LEVELS:,}. Make it a grouping factor, as in (1 | name), or pool rare levels."
         )
-    codes, edges = np.empty(features.values.shape, dtype=np.uint16), []
+    codes = np.empty(features.values.shape, dtype=np.uint16)
+    edges: list[Floats] = []
     for values, n_levels, row in zip(features.values, features.n_levels, codes, strict=True):
         missing = np.isnan(values)
         cuts = np.arange(n_levels - 1) + 0.5 if n_levels else _cuts(np.sort(values[~missing]))
+        if spans is not None:
+            low, high = spans[len(edges)]
+            cuts = cuts[(low <= cuts) & (cuts < high)]
         row[:] = np.where(missing, len(cuts) + 1, np.searchsorted(cuts, values))
         edges.append(np.r_[cuts, np.inf, np.inf])
     first = np.cumsum([0, *map(len, edges)])

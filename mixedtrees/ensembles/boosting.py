@@ -1,273 +1,304 @@
-"""Boosting with GLS trees. Held-out rows choose the number of rounds and give the variances."""
+"""Boosting with GLS trees and curves, for every family; held-out rows say when to stop.
+
+It moves in legs. A leg is a few trees, or one step of the curves if that promises more. After each,
+the working model is renewed and the held-out rows are scored.
+"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mixedtrees._tuning import (
     CAP,
-    FINAL_TOLERANCE,
     FIRST_REFIT,
-    LARGE_REFIT_TOLERANCE,
     LEAST_IMPROVEMENT,
-    LONGEST_LEAF_STEP,
+    LEG,
+    ONE_PARAMETER,
     PATIENCE,
     PATIENCE_SHARE,
-    RELINEARISE,
+    SPLIT_AGAINST_CURVES,
     STEERING_TOLERANCE,
 )
-from mixedtrees._typing import Bools, Floats, Ints
-from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.structure import Covariance
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.ensembles.curves import Shapes, Smoother, most_promising
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.ensembles.grower import LocalGrower, LocalSearch, Search
-from mixedtrees.mixed.fitting import conditioned, fit_mixed
+from mixedtrees.ensembles.grower import Search, TreeGrower
+from mixedtrees.ensembles.objective import objective_for
+from mixedtrees.mixed.fitting import variances_around
 from mixedtrees.mixed.gls import LeafSolver
 from mixedtrees.mixed.likelihood import Estimate
-from mixedtrees.mixed.modes import find_mode
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.mixed.tempering import capped
-from mixedtrees.trees.holdout import held_out_means
 from mixedtrees.trees.tree import Tree
+
+# The variances in force from each leg on.
+Schedule = dict[int, Estimate]
 
 
 @dataclass(frozen=True)
 class Plan:
+    """All that the sequences of one fit share.
+
+    Attributes
+    ----------
+    shapes : sequence of Shapes
+        Empty if there are to be no curves.
+    on_trees : callable
+        Drives a progress bar.
+    tempered : frozenset of str
+        The terms whose variances are cut down to `cap`.
+    each : callable
+        Like ``map``, and perhaps in threads.
+    """
+
     problem: Problem
     search: Search
+    shapes: Sequence[Shapes]
     rate: float
+    most_trees: int
     reml: bool
-    on_rounds: Callable[[int], object]
+    subsample: float = 1.0
+    on_trees: Callable[[int], object] = int
     tempered: frozenset[str] = frozenset()
     cap: float = CAP
-
-    def steering(self, variances: Estimate) -> Floats:
-        """The parameters that trees are grown and judged at."""
-        return capped(self.problem.structure, variances.params, self.tempered, self.cap)
-
-    def refits_after(self, rounds: int) -> bool:
-        """The residuals change ever more slowly, so the gaps between refits double."""
-        periods, rest = divmod(rounds, self.leg * math.ceil(FIRST_REFIT / self.rate / self.leg))
-        return rounds > 0 and not rest and periods.bit_count() == 1
+    each: Callable[..., Iterable[Any]] = map
 
     @property
     def leg(self) -> int:
-        """The rounds between measurements, at which a generalized model is also relinearised."""
-        return math.ceil(RELINEARISE / self.rate) if self.problem.family else 1
+        """The number of trees in one."""
+        return math.ceil(LEG / self.rate)
 
-    def variances(
-        self, rows: Problem, fixed: Floats, start: Estimate, tolerance: float = STEERING_TOLERANCE
-    ) -> Estimate:
-        """Those around a fixed part that is known but for its level."""
-        if rows.family:
-            tolerance = min(tolerance, LARGE_REFIT_TOLERANCE)
-        columns = Columns.with_intercept(rows.linear[:, :0])
-        return fit_mixed(
-            rows,
-            columns,
-            reml=self.reml,
-            explained=fixed,
-            start=start.params,
-            tolerance=tolerance,
-            near=None if rows.family else start,
-        ).estimate
+    def legs_for(self, length: float) -> int:
+        """`length` is in trees times the learning rate."""
+        return math.ceil(length / (self.rate * self.leg))
 
-    def booster(self, held: Bools, rng: np.random.Generator) -> "_Booster":
-        return (_GeneralizedBooster if self.problem.family else _Booster)(self, held, rng)
+    def steering(self, variances: Estimate) -> Estimate:
+        """The variances that trees are grown and judged at."""
+        params = capped(self.problem.structure, variances.params, self.tempered, self.cap)
+        return replace(variances, params=params)
+
+    def refits_after(self, legs: int) -> bool:
+        """The residuals change ever more slowly, so the gaps between refits double."""
+        periods, rest = divmod(legs, self.legs_for(FIRST_REFIT))
+        return not rest and periods.bit_count() == 1
+
+    def variances(self, rows: Problem, fixed: Floats, start: Estimate) -> Estimate:
+        return variances_around(rows, fixed, start, self.reml, STEERING_TOLERANCE)
+
+
+class Booster:
+    """One sequence of trees and curves on some `rows`. `explained` is its sum on all rows."""
+
+    def __init__(self, plan: Plan, rows: Ints, variances: Estimate, rng: np.random.Generator):
+        self._plan, self._rows, self._rng = plan, rows, rng
+        self._training = plan.problem.take(rows)
+        self._objective = objective_for(self._training)
+        self.explained = np.zeros(plan.problem.n_rows)
+        self.grown: list[tuple[Tree, Floats]] = []
+        self._converged = True
+        self._working: Any = None
+        self._smoother: Smoother | None = None
+        self.use(variances)
+        if plan.shapes:
+            features, dual = plan.problem.features, self._solver.project(self._centred())
+            shapes = most_promising(plan.shapes, features, rows, dual)
+            # Differences between groups, which tempered trees learn from, cannot fix a wave.
+            self._smoother = Smoother(shapes, features, rows, waves=not plan.tempered)
+            self._smoother.prepare(self._solver)
+            _, self._coefficients, self._gains = self._smoother.nothing
+
+    def use(self, variances: Estimate) -> None:
+        steering = self._plan.steering(variances)
+        self._objective.use(steering)
+        self._linearise()
+        # What capped variances or overdispersion leave out of the model counts as noise.
+        residual = self._centred()
+        self._scale = max(steering.scale, residual @ self._solver.project(residual) / len(residual))
+        if self._smoother:
+            self._smoother.prepare(self._solver)
+
+    def _linearise(self) -> None:
+        working = self._objective.working(self.explained[self._rows])
+        if working is not self._working:
+            self._working = working
+            self._solver = LeafSolver(working.covariance, self._training.linear)
+            self._grower: TreeGrower | None = None
+
+    def _residual(self) -> Floats:
+        return self._working.response - self.explained[self._rows]
+
+    def _centred(self) -> Floats:
+        """The residual without its mean, which if large would cancel to noise in P times it."""
+        residual = self._residual()
+        return residual - residual.mean()
+
+    def _sample(self) -> tuple[Ints | slice, TreeGrower]:
+        """Which of the rows this leg's trees see, and what grows them."""
+        plan, covariance = self._plan, self._working.covariance
+        search = self._objective.adapted(plan.search, self._working)
+        if plan.subsample == 1:
+            self._grower = self._grower or search.on(self._rows, covariance, self._scale)
+            return slice(None), self._grower
+        size = math.ceil(plan.subsample * len(self._rows))
+        sample = np.sort(self._rng.choice(self._training.canonical_order, size, replace=False))
+        covariance = covariance.structure.take(sample).at(covariance.params)
+        return sample, search.on(self._rows[sample], covariance, self._scale)
+
+    def advance(self) -> None:
+        """Add one leg."""
+        plan, longest = self._plan, self._working.longest_step
+        sample, grower = self._sample()
+        for number in range(min(plan.leg, plan.most_trees - len(self.grown))):
+            tree, values, leaf, converged = grower.grow(self._residual()[sample], self._rng)
+            values = (values - values[leaf].mean()).clip(-longest, longest)
+            if len(leaf) < len(self.explained):
+                leaf = tree.apply(plan.problem.features)
+            if not number and self._bends_curves(values[leaf[self._rows]], tree.n_leaves - 1):
+                break
+            self._converged &= converged
+            self.grown.append((tree, plan.rate * values))
+            self.explained += plan.rate * values[leaf]
+        self._linearise()
+
+    def _bends_curves(self, rival: Floats, n_splits: int) -> bool:
+        """Move the curves, if that is worth more than a tree whose values are `rival`."""
+        if not self._smoother:
+            return False
+        plan, project, dual = (
+            self._plan,
+            self._solver.project,
+            self._solver.project(self._centred()),
+        )
+        step = self._smoother.step(dual, self._scale)
+        if step.evidence <= ONE_PARAMETER:
+            return False
+        gain = rival @ (2 * dual - project(rival)) / self._scale
+        if step.evidence <= gain - SPLIT_AGAINST_CURVES * n_splits:
+            return False
+        change = self._smoother.values(step.coefficients)
+        own = change[self._rows]
+        # A generalized model's weights have moved since the smoother was prepared.
+        trusted = min(
+            1, own @ dual / (own @ project(own)), self._working.longest_step / abs(own).max()
+        )
+        length = trusted * (1 - (1 - plan.rate) ** plan.leg)
+        self._coefficients = self._coefficients + length * step.coefficients
+        self._gains = self._gains + step.gains * length * (2 - length) / (
+            plan.rate * (2 - plan.rate)
+        )
+        self.explained += length * change
+        return True
+
+    def fixed(self) -> Floats:
+        """The trees, the curves, the intercept and the linear terms, on all rows."""
+        coefficients = self._solver.coefficients(self._residual())
+        return self.explained + coefficients[0] + self._plan.problem.linear @ coefficients[1:]
+
+    def deviance(self, fixed: Floats) -> float:
+        """That of its own rows, given a `fixed` part for all."""
+        return self._objective.deviance(fixed[self._rows])
+
+    def ensemble(self) -> Ensemble:
+        trees, values = tuple(tree for tree, _ in self.grown), tuple(v for _, v in self.grown)
+        curves = self._smoother.curves(self._coefficients, self._gains) if self._smoother else ()
+        return Ensemble(trees, values, self._converged, curves=curves)
+
+
+class Fold(NamedTuple):
+    """The rows to learn from, those that say when to stop, and those that give the variances."""
+
+    training: Ints
+    judged: Ints
+    unseen: Ints
+
+
+class Trial:
+    """A booster with the rows that judge it.
+
+    `loss` is minus twice their log density given its own rows, up to a constant.
+    """
+
+    def __init__(self, plan: Plan, fold: Fold, variances: Estimate, rng: np.random.Generator):
+        self._plan, self._both = plan, np.union1d(fold.training, fold.judged)
+        self.booster = Booster(plan, fold.training, variances, rng)
+        self._objective = objective_for(plan.problem.take(self._both))
+        self._objective.use(plan.steering(variances))
+        self._measure()
+
+    def _measure(self) -> None:
+        self.fixed = fixed = self.booster.fixed()
+        self.loss = self._objective.deviance(fixed[self._both]) - self.booster.deviance(fixed)
+
+    def use(self, variances: Estimate) -> None:
+        self.booster.use(variances)
+        self._objective.use(self._plan.steering(variances))
+        self._measure()
+
+    def advance(self) -> float:
+        """Add a leg, and return the change of the loss."""
+        before = self.loss
+        self.booster.advance()
+        self._measure()
+        return self.loss - before
 
 
 class Validation(NamedTuple):
-    """What the held-out rows said: `schedule` has the variances in force from each round on.
+    """The best number of legs, and each fold's `fixed` part on all rows at that point."""
 
-    `fixed` is the fixed part of the held-out `rows`, and `means` their predictions for the target.
-    """
-
-    rounds: int
+    legs: int
     stopped: bool
-    schedule: dict[int, Estimate]
-    variances: Estimate
-    rows: Ints
-    fixed: Floats
-    means: Floats
+    schedule: Schedule
+    fixed: list[Floats]
 
 
-class _Booster:
-    """One sequence of trees on the rows that are not `held`; it tracks all rows' fixed parts."""
-
-    _longest_step = math.inf
-
-    def __init__(self, plan: Plan, held: Bools, rng: np.random.Generator) -> None:
-        self._plan, self._rng = plan, rng
-        self.held, self.rows = np.flatnonzero(held), np.flatnonzero(~held)
-        self.training, self.test = (plan.problem.take(rows) for rows in (self.rows, self.held))
-        self._response = self.training.response
-        self.explained = np.zeros(len(held))
-        self.converged = True
-
-    def use(self, variances: Estimate) -> None:
-        self._covariance = self.training.structure.at(self._plan.steering(variances))
-        self._grower = self._plan.search.on(self.rows, self._covariance, variances.scale)
-        self._linear = LeafSolver(self._covariance, self.training.linear)
-
-    def advance(self, rounds: int) -> list[tuple[Tree, Floats]]:
-        """Add some trees, and return them with their values."""
-        return [self._add_tree() for _ in range(rounds)]
-
-    def _add_tree(self) -> tuple[Tree, Floats]:
-        tree, values, leaf, converged = self._grower.grow(
-            self._response - self.explained[self.rows], self._rng
-        )
-        self.converged &= converged
-        values = (values - values[leaf].mean()).clip(-self._longest_step, self._longest_step)
-        values *= self._plan.rate
-        self.explained[self.rows] += values[leaf]
-        self.explained[self.held] += values[tree.apply(self.test.features)]
-        return tree, values
-
-    def fixed(self) -> Floats:
-        """The trees, the intercept and the linear terms, on all rows."""
-        coefficients = self._linear.coefficients(self._response - self.explained[self.rows])
-        return self.explained + coefficients[0] + self._plan.problem.linear @ coefficients[1:]
-
-    def loss(self, whole: Covariance, fixed: Floats) -> float:
-        """Minus twice the log density of the held-out rows given the others, up to constants."""
-        residual = self._plan.problem.response - fixed
-        own = residual[self.rows]
-        return float(residual @ whole.solve(residual) - own @ self._covariance.solve(own))
-
-
-class _GeneralizedBooster(_Booster):
-    """Boosts the working linear model, and takes a new one after each leg."""
-
-    _longest_step = LONGEST_LEAF_STEP
-
-    def __init__(self, plan: Plan, held: Bools, rng: np.random.Generator) -> None:
-        super().__init__(plan, held, rng)
-        assert isinstance(plan.search, LocalSearch)
-        self._search, self._bins = plan.search, plan.search.bins.take(self.rows)
-        self._estimable = self.training.with_linear(self.training.estimable_linear())
-        self._fit: Estimate | None = None
-        self._random = np.zeros(len(held))
-
-    def use(self, variances: Estimate) -> None:
-        self._variances = replace(variances, params=self._plan.steering(variances))
-        self._linearise()
-
-    def advance(self, rounds: int) -> list[tuple[Tree, Floats]]:
-        grown = super().advance(rounds)
-        self._linearise()
-        return grown
-
-    def _linearise(self) -> None:
-        explained, near = self.explained[self.rows], self._fit
-        fit = fit_mixed(
-            self._estimable,
-            reml=False,
-            explained=explained,
-            at=self._variances,
-            near=near,
-            tolerance=LARGE_REFIT_TOLERANCE,
-        )
-        self._fit, self._response, linear = (
-            fit.estimate,
-            fit.response + explained,
-            self.training.linear,
-        )
-        search = self._search.for_weights(fit.covariance.structure.weights)
-        self._grower = LocalGrower(search, self._bins, fit.covariance, linear, 1.0)
-        self._linear = LeafSolver(fit.covariance, linear)
-
-    def loss(self, whole: Covariance, fixed: Floats) -> float:
-        assert self._fit is not None
-        assert self._fit.mode is not None
-        family, deviances = self._fit.mode.family, []
-        for problem, rows in (self._plan.problem, slice(None)), (self.training, self.rows):
-            eta, start = problem.with_offset(fixed[rows]), self._random[rows]
-            mode = find_mode(
-                problem.structure, whole.params, family, problem.response, eta, start, 1e-4
-            )
-            self._random[rows] = mode.random
-            deviances.append(mode.deviance)
-        return deviances[0] - deviances[1]
+def pooled(parts: Sequence[Floats], rows: Sequence[Ints]) -> Floats:
+    return np.concatenate([part[own] for part, own in zip(parts, rows, strict=True)])
 
 
 def validate(
-    plan: Plan,
-    folds: Sequence[Bools],
-    start: Estimate,
-    most_rounds: int,
-    shared: frozenset[str],
-    rng: np.random.Generator,
+    plan: Plan, folds: Sequence[Fold], start: Estimate, rng: np.random.Generator
 ) -> Validation:
-    """Boost without each fold, all in step, until their held-out likelihood stops rising."""
-    structure = plan.problem.structure
-    boosters = [plan.booster(*pair) for pair in zip(folds, rng.spawn(len(folds)), strict=True)]
-    rows = np.concatenate([booster.held for booster in boosters])
-    held = plan.problem.take(rows)
-
-    def held_out(parts: list[Floats]) -> Floats:
-        return np.concatenate([own[b.held] for b, own in zip(boosters, parts, strict=True)])
-
-    def measure() -> tuple[list[Floats], float]:
-        parts = [booster.fixed() for booster in boosters]
-        losses = (booster.loss(whole, own) for booster, own in zip(boosters, parts, strict=True))
-        return parts, sum(losses) / variances.scale
-
-    schedule, variances = {0: start}, start
-    rounds = best_rounds = 0
-    level = best_level = 0.0
-    best: list[Floats] = []
-    stopped = False
-    while rounds < most_rounds and not stopped:
-        if rounds in schedule:
-            variances = schedule[rounds]
-            whole = structure.at(plan.steering(variances))
-            for booster in boosters:
-                booster.use(variances)
-            parts, loss = measure()
-            best = best or parts
-        leg = min(plan.leg, most_rounds - rounds)
-        for booster in boosters:
-            booster.advance(leg)
+    """Boost on each fold, all in step, until the likelihood of the judged rows stops rising."""
+    streams, unseen = rng.spawn(len(folds)), [fold.unseen for fold in folds]
+    trials = [Trial(plan, f, start, own) for f, own in zip(folds, streams, strict=True)]
+    held = plan.problem.take(np.concatenate(unseen))
+    least = LEAST_IMPROVEMENT * plan.leg * sum(len(fold.judged) for fold in folds)
+    best = Validation(0, False, {0: start}, [trial.fixed for trial in trials])
+    variances, legs, n_trees, excess = start, 0, 0, 0.0
+    while n_trees < plan.most_trees:
+        if plan.refits_after(legs):
+            fixed = pooled([trial.fixed for trial in trials], unseen)
+            best.schedule[legs] = variances = plan.variances(held, fixed, variances)
+            list(plan.each(Trial.use, trials, [variances] * len(trials)))
         # Only changes at the same variances can be compared, so those are what is summed.
-        before, (parts, loss) = loss, measure()
-        rounds, level = rounds + leg, level + loss - before
-        if level < best_level - LEAST_IMPROVEMENT * len(rows):
-            best_rounds, best_level, best = rounds, level, parts
-        stopped = rounds - best_rounds >= max(PATIENCE / plan.rate, PATIENCE_SHARE * best_rounds)
-        if plan.refits_after(rounds):
-            schedule[rounds] = plan.variances(held, held_out(parts), variances)
-        plan.on_rounds(leg)
-
-    variances = plan.variances(held, held_out(best), variances, FINAL_TOLERANCE)
-    means = [
-        held_out_means(
-            *conditioned(b.training, own[b.rows], variances), b.test, own[b.held], shared
-        )
-        for b, own in zip(boosters, best, strict=True)
-    ]
-    return Validation(
-        best_rounds, stopped, schedule, variances, rows, held_out(best), np.concatenate(means)
-    )
+        legs, excess = legs + 1, excess + sum(plan.each(Trial.advance, trials))
+        if excess < -least:
+            best, excess = best._replace(legs=legs, fixed=[trial.fixed for trial in trials]), 0.0
+        if legs - best.legs >= max(plan.legs_for(PATIENCE), PATIENCE_SHARE * best.legs):
+            return best._replace(stopped=True)
+        before, n_trees = n_trees, max(len(trial.booster.grown) for trial in trials)
+        plan.on_trees(n_trees - before)
+    return best
 
 
-def boost(
-    plan: Plan, rounds: int, schedule: dict[int, Estimate], refit: bool, rng: np.random.Generator
-) -> tuple[Ensemble, Floats]:
-    """Boost on all rows; with `refit`, their own residuals extend the schedule of variances."""
-    booster = plan.booster(np.zeros(plan.problem.n_rows, dtype=bool), rng)
-    variances, grown = schedule[0], []
-    for done in range(0, rounds, plan.leg):
-        if done in schedule:
-            variances = schedule[done]
+def boost(plan: Plan, schedule: Schedule, legs: int | None, rng: np.random.Generator) -> Booster:
+    """Boost on all rows.
+
+    With no number of `legs` it grows the most trees. Past the `schedule`, its own residuals give
+    the variances.
+    """
+    variances, done = schedule[0], 0
+    booster = Booster(plan, np.arange(plan.problem.n_rows), variances, rng)
+    while done != legs and (before := len(booster.grown)) < plan.most_trees:
+        if plan.refits_after(done):
+            variances = schedule.get(done) or plan.variances(
+                plan.problem, booster.fixed(), variances
+            )
             booster.use(variances)
-        elif refit and plan.refits_after(done):
-            variances = plan.variances(plan.problem, booster.fixed(), variances)
-            booster.use(variances)
-        grown += booster.advance(min(plan.leg, rounds - done))
-        plan.on_rounds(len(grown) - done)
-    trees, values = tuple(tree for tree, _ in grown), tuple(own for _, own in grown)
-    return Ensemble(trees, values, booster.converged), booster.explained
+        booster.advance()
+        plan.on_trees(len(booster.grown) - before)
+        done += 1
+    return booster

@@ -1,7 +1,7 @@
 """Average trees grown on samples of the rows, and predict each row from the trees that lack it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -116,11 +116,14 @@ class Forest(NamedTuple):
     as_new_group: Floats | None
     is_held: Bools
 
+    @property
+    def unseen(self) -> Floats:
+        """The predictions that know least of each row."""
+        return self.as_new_row if self.as_new_group is None else self.as_new_group
+
     def times(self, factor: float) -> "Forest":
-        values = tuple(factor * each for each in self.ensemble.values)
         unseen = None if self.as_new_group is None else factor * self.as_new_group
-        ensemble = replace(self.ensemble, values=values)
-        return Forest(ensemble, factor * self.as_new_row, unseen, self.is_held)
+        return Forest(self.ensemble.times(factor), factor * self.as_new_row, unseen, self.is_held)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from mixedtrees._tuning import (
     LEAF_PRECISION,
     LEAST_EVIDENCE,
     NO_GAIN,
+    ONE_PARAMETER,
 )
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.layout import chunks
@@ -28,9 +29,6 @@ from mixedtrees.mixed.gls import LeafSolver
 from mixedtrees.mixed.problem import Features, Problem
 from mixedtrees.trees.growth import Grower, Rules, tree_of
 from mixedtrees.trees.tree import Tree, blank_nodes, midpoints
-
-# AIC's price for one more leaf.
-_ONE_PARAMETER = 2.0
 
 
 @dataclass(frozen=True)
@@ -162,7 +160,7 @@ class LocalGrower:
             diagonal,
             *_variable_profiles(bins, covariance),
             float(scale),
-            _ONE_PARAMETER if rules.stop else NO_GAIN,
+            ONE_PARAMETER if rules.stop else NO_GAIN,
             rules.min_leaf,
             rules.max_features or len(bins.codes),
             HISTOGRAM_ROWS,

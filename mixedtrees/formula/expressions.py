@@ -6,6 +6,7 @@ A name is a column, a transform, or the caller's own. What transforms learn is k
 import ast
 import copy
 import importlib
+import keyword
 import math
 import re
 from collections import ChainMap
@@ -126,6 +127,12 @@ class Expression:
     def name(self) -> str:
         """The text, but plain ``code`` for ``C(code)``."""
         return str(self.columns[0]) if self.code == f"C({BARE_COLUMN})" else self.text
+
+    @property
+    def written(self) -> str:
+        """The text as a formula must spell it."""
+        is_odd = self.code == BARE_COLUMN and not self.text.replace(".", "_").isidentifier()
+        return f"`{self.text}`" if is_odd or keyword.iskeyword(self.text) else self.text
 
 
 def bind(atom: Atom, table: Table, context: Mapping[str, Any], notes: list[str]) -> Expression:

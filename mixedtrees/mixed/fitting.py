@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mixedtrees._tuning import FINAL_TOLERANCE
+from mixedtrees._tuning import FINAL_TOLERANCE, LARGE_REFIT_TOLERANCE
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.structure import Covariance, Structure
@@ -89,6 +89,21 @@ def variances_of(
     nothing = Features(np.zeros((0, n)), np.zeros(0, dtype=np.int64))
     problem = Problem(structure, residual, np.zeros((n, 0)), nothing)
     return fit_mixed(problem, reml=reml, start=start, tolerance=tolerance, near=near).estimate
+
+
+def variances_around(
+    rows: Problem, fixed: Floats, start: Estimate, reml: bool, tolerance: float = FINAL_TOLERANCE
+) -> Estimate:
+    """The variances around a fixed part that is known but for its level."""
+    return fit_mixed(
+        rows,
+        Columns.with_intercept(rows.linear[:, :0]),
+        reml=reml,
+        explained=fixed,
+        start=start.params,
+        tolerance=min(tolerance, LARGE_REFIT_TOLERANCE) if rows.family else tolerance,
+        near=None if rows.family else start,
+    ).estimate
 
 
 def conditioned(problem: Problem, fixed: Floats, variances: Estimate) -> tuple[Covariance, Floats]:

@@ -193,6 +193,14 @@ class LeafSolver:
         """P times a vector, for the P that projects out the intercept and the linear terms."""
         return self._covariance.solve(vector) - np.dot(self._basis @ vector, self._basis)
 
+    def project_all(self, matrix: Floats) -> Floats:
+        """P times a matrix of shape (n, r)."""
+        return self._covariance.factor.solve(matrix) - self._basis.T @ (self._basis @ matrix)
+
+    @property
+    def total_weight(self) -> float:
+        return float(self._covariance.structure.weights.sum())
+
     def advance(self, direction: Floats, dual: Floats) -> Floats:
         """The best multiple of `direction` to add to the fit; updates `dual`, which is Py."""
         image = self.project(direction)

@@ -33,6 +33,10 @@ class Features:
         """The variables on some of the rows."""
         return type(self)(np.take(self.values, rows, axis=1), self.n_levels)
 
+    def ranges(self) -> Floats:
+        """Each variable's least and greatest value, shape (m, 2); NaN if it has none."""
+        return np.column_stack([end.reduce(self.values, axis=1) for end in (np.fmin, np.fmax)])
+
 
 @dataclass(frozen=True)
 class Problem:
@@ -94,6 +98,9 @@ class Problem:
         if self.family:
             return self.family.deviance_residuals(self.response, predicted)
         return self.response - predicted
+
+    def mean_loss(self, predicted: Floats) -> float:
+        return float(np.average(self.errors(predicted) ** 2, weights=self.structure.weights))
 
     def working(self, covariance: Covariance, response: Floats) -> Self:
         """The linear model with this response, and for a family the weights of `covariance`."""

@@ -117,8 +117,13 @@ class Model(ABC, Generic[R]):
         _ = self._problem.structure.solver
         self._check_data()
 
+    @property
+    def _name(self) -> str:
+        """That of the function that made it."""
+        return self._kind
+
     def __repr__(self) -> str:
-        return f"<{self._kind} model: {self.formula}, {self._problem.n_rows:,} rows; see fit()>"
+        return f"<{self._name} model: {self.formula}, {self._problem.n_rows:,} rows; see fit()>"
 
     @property
     def formula(self) -> str:
@@ -160,13 +165,8 @@ class Model(ABC, Generic[R]):
         >>> model.fit(reml=False).method
         'ML'
         """
-        reml = not self._family if reml is None else check_flag("reml", reml)
-        if reml and self._family:
-            raise OptionError(
-                f"REML is defined only for a normal response; a {self._family.name} one is fitted "
-                "by maximum likelihood. Leave reml out."
-            )
-        problem = replace(self._problem, n_quad=self._checked_nodes(n_quad))
+        reml, n_quad = self._checked_method(reml, n_quad)
+        problem = replace(self._problem, n_quad=n_quad)
         seed = self._options.get("random_state")
         seed = secrets.randbelow(2**31) if seed is None else seed
         with nullcontext() if self._repays_threads else one_blas_thread():
@@ -186,6 +186,15 @@ class Model(ABC, Generic[R]):
             self._record(outcome, reml),
             Training(self, self._frame, self._design, self._encoder, problem, outcome, reml),
         )
+
+    def _checked_method(self, reml: bool | None, n_quad: int) -> tuple[bool, int]:
+        reml = not self._family if reml is None else check_flag("reml", reml)
+        if reml and self._family:
+            raise OptionError(
+                f"REML is defined only for a normal response; a {self._family.name} one is fitted "
+                "by maximum likelihood. Leave reml out."
+            )
+        return reml, self._checked_nodes(n_quad)
 
     def _checked_nodes(self, n_quad: int) -> int:
         if check_count("n_quad", n_quad) == 1:
@@ -235,6 +244,10 @@ class Model(ABC, Generic[R]):
     ) -> Outcome:
         """Fit these rows, which may be a fold or a resample of the model's own."""
 
+    def _settled_on(self, rows: Ints) -> "Model[R]":
+        """The model to fit to some of the rows. It differs if the rows also choose the terms."""
+        return self
+
     def _check_data(self) -> None:
         """Refuse options that this formula or these data cannot support."""
 
@@ -257,13 +270,13 @@ class Model(ABC, Generic[R]):
         parsed = parse_formula(formula)
         if parsed.in_leaves and self._kind != "retco":
             raise FormulaError(
-                f"{self._kind}() has a constant in each leaf; only retco() fits a regression in "
+                f"{self._name}() has a constant in each leaf; only retco() fits a regression in "
                 "each, as in trt * tree(a + b). Put these variables inside tree(), which finds "
                 "interactions by itself, or add them as linear terms with +."
             )
         if not parsed.has_tree:
             raise FormulaError(
-                f"{self._kind}() needs a tree() term that lists the variables to split on, as in "
+                f"{self._name}() needs a tree() term that lists the variables to split on, as in "
                 f"y ~ tree(a + b) + (1 | g); got {formula!r}. For a linear model, use lmer()."
             )
 
@@ -323,6 +336,7 @@ class Model(ABC, Generic[R]):
             steps=outcome.path.steps if outcome.path else (),
             n_kept=outcome.n_kept,
             forecast=outcome.forecast,
+            ranges=self._design.features.ranges(),
         )
 
     def _leaf_counts(self, outcome: Outcome) -> Ints:
@@ -386,6 +400,7 @@ _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "sample_by": partial(check_choice, valid=("both", "rows", "groups")),
     "sample_fraction": partial(check_fraction, allow_one=True),
     "stopping_rule": check_flag,
+    "subsample": partial(check_fraction, allow_one=True),
     "temper": check_flag,
     "early_stopping": check_flag,
     # A target can be checked only against a formula.

@@ -3,35 +3,37 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from mixedtrees._options import strict_keywords
-from mixedtrees._runtime import progress_bar
+from mixedtrees._runtime import progress_bar, threaded_map
 from mixedtrees._tuning import (
     BOOST_SHORTLIST,
-    CAP,
     CV_FOLDS,
     ENOUGH_GROUPS,
     ENOUGH_ROWS,
+    FEWEST_GROUPS,
     RIDGE_ROWS,
 )
-from mixedtrees._typing import Bools
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.ensembles import boosting
-from mixedtrees.ensembles.ensemble import Ensemble, Rival
+from mixedtrees.ensembles.binning import common_spans
+from mixedtrees.ensembles.boosting import Booster, Fold, Plan, Validation, pooled
+from mixedtrees.ensembles.curves import shapes_of
 from mixedtrees.ensembles.grower import LocalSearch
-from mixedtrees.fitted import Forecast
-from mixedtrees.mixed.fitting import conditioned, fit_mixed
-from mixedtrees.mixed.gls import Projection
-from mixedtrees.mixed.posterior import Posterior
+from mixedtrees.mixed.fitting import conditioned, fit_mixed, variances_around
+from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.posterior import predict_terms
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
-from mixedtrees.models.ensembles import EnsembleModel
+from mixedtrees.models.ensembles import EnsembleModel, cap_for
+from mixedtrees.models.new_groups import Rival
 from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
-from mixedtrees.trees.holdout import assign_folds
+from mixedtrees.trees.holdout import assign_folds, finest_groups, holdout_units, means_given
 
 _HELD_OUT = "The number of trees and the variances come from held-out residuals."
 _IN_SAMPLE = "No rows were held out, so the variances are in-sample ones, and too small."
@@ -47,18 +49,20 @@ def boost(
     weights: Any = None,
     missing: str = "drop",
     n_trees: int = 2000,
-    learning_rate: float = 0.05,
+    learning_rate: float = 0.1,
     max_depth: int | None = 4,
     min_samples_leaf: int = 3,
     max_features: int | float | str | None = 0.5,
+    subsample: float = 1.0,
     criterion: str | None = None,
     target: str | Sequence[str] = "new",
     early_stopping: bool = True,
     temper: bool = True,
     random_state: Any = None,
+    n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Model[EnsembleResults]:
-    """Boosted GLS trees, stopped early on held-out groups so that they need no tuning.
+    """Boosted GLS trees and smooth curves, stopped early so that they need no tuning.
 
     Parameters
     ----------
@@ -77,11 +81,10 @@ def boost(
     missing : {"drop", "raise"}
         Whether a row that lacks a value outside ``tree()`` is dropped or raises an error.
     n_trees : int
-        The greatest number of boosting rounds, each of which adds a tree; without `early_stopping`,
-        their exact number.
+        The greatest number of trees; without `early_stopping`, their exact number.
     learning_rate : float
         The factor, in (0, 1], by which each tree's contribution is shrunk. Smaller values need more
-        rounds.
+        trees.
     max_depth : int or None
         The greatest number of splits between a tree's root and a leaf; None sets no limit.
     min_samples_leaf : int
@@ -89,24 +92,28 @@ def boost(
     max_features : int, float, "sqrt", "log2" or None
         The number (an int) or share (a float) of the ``tree()`` variables drawn as candidates for
         each split, or the square root or base-2 logarithm of their count; None uses all.
+    subsample : float
+        The share, in (0, 1], of the rows that a tree sees. They are drawn anew every few trees.
     criterion : {"aic", "cp", "cvc", "sse", "cv"}, optional
         If given, exact trees are grown by this estimate of prediction error, as in `retco`;
-        ``"cvc"`` is CVc (cross-validation corrected for correlation). This is slow. By default a
-        histogram search approximates ``"aic"``.
+        ``"cvc"`` is CVc (cross-validation corrected for correlation). This is slow, and has no
+        curves. By default a histogram search approximates ``"aic"``.
     target : "new", "same" or list of str
         The rows that the model is meant to predict: those of new groups, those of the same groups,
         or those that share only the listed random terms with the training data, such as
-        ``["school"]`` or ``["gp"]``. It decides what early stopping holds out.
+        ``["school"]`` or ``["gp"]``. It decides what is tempered, and whose error is
+        reported.
     early_stopping : bool
-        Choose the number of rounds, and estimate the variances, on held-out data; then boost that
-        many rounds on all rows.
+        Choose when to stop on held-out rows, and estimate the variances on held-out groups; then
+        boost that far on all rows.
     temper : bool
         Also boost under a working covariance in which differences between groups count for more,
         and give new groups the blend of the two that best predicts held-out groups. It needs ten
-        groups, `early_stopping` and the histogram search, and about doubles the time. For a
-        binomial or count response, new groups get the tempered ensemble alone.
+        groups, `early_stopping` and the histogram search, and adds half to the time.
     random_state : int, numpy.random.Generator or None
         The seed for the held-out folds and for the random draws in growing each tree.
+    n_jobs : int, optional
+        The number of threads, as in joblib; -1 uses all cores. The fit is the same on any number.
     progress : bool, optional
         Whether to show a progress bar. By default a long run shows one on a terminal or in a
         notebook.
@@ -135,113 +142,174 @@ def boost(
         max_depth=max_depth,
         min_samples_leaf=min_samples_leaf,
         max_features=max_features,
+        subsample=subsample,
         criterion=criterion,
         target=target,
         early_stopping=early_stopping,
         temper=temper,
         random_state=random_state,
+        n_jobs=n_jobs,
         progress=progress,
     )
+
+
+class _Run(NamedTuple):
+    """One plan, boosted on the folds."""
+
+    plan: Plan
+    folds: Sequence[Fold]
+    found: Validation
+
+    @classmethod
+    def of(
+        cls, plan: Plan, folds: Sequence[Fold], rng: np.random.Generator, start: Estimate
+    ) -> "_Run":
+        return cls(plan, folds, boosting.validate(plan, folds, start, rng))
+
+    @property
+    def variances(self) -> Estimate:
+        """Those in force when it was at its best."""
+        found = self.found
+        return found.schedule[max(legs for legs in found.schedule if legs <= found.legs)]
+
+    def on_all_rows(self, rng: np.random.Generator) -> Booster:
+        legs = self.found.legs if self.found.stopped else None
+        return boosting.boost(self.plan, self.found.schedule, legs, rng)
+
+    def held_out(
+        self, rows: Sequence[Ints], variances: Estimate, shared: frozenset[str]
+    ) -> tuple[Floats, Floats]:
+        """The fixed part of each fold's `rows`, and their BLUPs of the `shared` terms."""
+        problem, known = self.plan.problem, [np.zeros(len(own)) for own in rows]
+        for out, own, fold, fixed in zip(known, rows, self.folds, self.found.fixed, strict=True):
+            if shared:
+                training, test = problem.take(fold.training), problem.structure.take(own)
+                covariance, residual = conditioned(training, fixed[fold.training], variances)
+                out += predict_terms(covariance, covariance.solve(residual), test, shared)
+        return pooled(self.found.fixed, rows), np.concatenate(known)
+
+    def error(self, variances: Estimate) -> float:
+        """That of the judged rows, whose groups are known."""
+        problem, judged = self.plan.problem, [fold.judged for fold in self.folds]
+        rows, names = problem.take(np.concatenate(judged)), problem.structure.names
+        fixed, known = self.held_out(judged, variances, names)
+        return rows.mean_loss(means_given(rows, fixed + known, variances.params, names))
+
+
+def _at_random(plan: Plan) -> Plan:
+    """Trees that draw their thresholds, and split whatever they gain.
+
+    Where the others find steps, these average out to a smooth surface. They also reach weak
+    interactions, which lie below splits that gain nothing themselves.
+    """
+    assert isinstance(plan.search, LocalSearch)
+    rules = replace(plan.search.rules, stop=False)
+    return replace(plan, search=replace(plan.search, rules=rules, random_cuts=True))
 
 
 class BoostModel(EnsembleModel):
     _kind = "boost"
 
+    def _plan(self, problem: Problem, reml: bool) -> Plan:
+        options, features = self._options, problem.features
+        spans = common_spans(features, finest_groups(problem.structure, frozenset()))
+        local = {"ridge": RIDGE_ROWS, "shortlist": BOOST_SHORTLIST}
+        return Plan(
+            problem,
+            self._search(problem, self._rules(reml, stop=True), spans, **local),
+            () if options["criterion"] else shapes_of(features, spans),
+            options["learning_rate"],
+            options["n_trees"],
+            reml,
+            options["subsample"],
+        )
+
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome:
-        options = self._options
-        most, rules = options["n_trees"], self._rules(reml, stop=True)
-        search = self._search(problem, rules, ridge=RIDGE_ROWS, shortlist=BOOST_SHORTLIST)
-        start = fit_mixed(problem, reml=reml).estimate
-        total = None if options["early_stopping"] else most
-        with progress_bar("Boosting", "rounds", total, self._progress(quiet)) as bar:
-            plan = boosting.Plan(problem, search, options["learning_rate"], reml, bar.update)
-            if not options["early_stopping"]:
-                ensemble, explained = boosting.boost(plan, most, {0: start}, True, rng)
-                fit = fit_mixed(problem, reml=reml, explained=explained, start=start.params)
-                return self._outcome(ensemble, fit, None, self._shared, (_IN_SAMPLE,))
-            folds = self._folds(problem, rng)
-            found = boosting.validate(plan, folds, start, most, self._shared, rng)
-            ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
-            fit = fit_mixed(problem, reml=reml, explained=explained, at=found.variances)
-            held = problem.take(found.rows)
-            outcome = self._outcome(ensemble, fit, _error(held, found), self._shared, (_HELD_OUT,))
-            stopped = found.stopped
+        options, first = self._options, fit_mixed(problem, reml=reml)
+        total = None if options["early_stopping"] else options["n_trees"]
+        with (
+            progress_bar("Boosting", "trees", total, self._progress(quiet)) as bar,
+            threaded_map(options["n_jobs"]) as each,
+        ):
+            plan = replace(
+                self._plan(problem, reml),
+                on_trees=bar.update,
+                each=each,
+                cap=cap_for(problem, first),
+            )
+            if options["early_stopping"]:
+                return self._validated(plan, first.estimate, rng)
+            booster = boosting.boost(plan, {0: first.estimate}, None, rng)
+        explained, start = booster.explained, first.estimate.params
+        fit = fit_mixed(problem, reml=reml, explained=explained, start=start)
+        return self._outcome(booster.ensemble(), fit, None, self._shared, (_IN_SAMPLE,))
 
-            # A generalized model's parameters are on a basis of unit weights.
-            cap = CAP / fit.covariance.structure.weights.mean() if problem.family else CAP
-            if terms := self._tempered_terms(problem, start, found.variances, cap=cap):
-                assert isinstance(search, LocalSearch)
-                plain = _rival(ensemble, fit, held, found)
-                random_cuts = replace(search, random_cuts=True)
-                plan = replace(plan, search=random_cuts, tempered=terms, cap=cap)
-                found = boosting.validate(plan, folds, start, most, self._shared, rng)
-                ensemble, explained = boosting.boost(plan, found.rounds, found.schedule, False, rng)
-                working = replace(found.variances, params=plan.steering(found.variances))
-                fit = fit_mixed(
-                    problem,
-                    reml=True,
-                    explained=explained,
-                    at=working if problem.family else working.params,
-                )
-                tempered = _rival(ensemble, fit, held, found)
-                if problem.family:
-                    forecast = _generalized_forecast(problem, outcome, tempered, found, terms)
-                    details = {**outcome.details, "held_out_error": _error(held, found)}
-                    outcome = replace(outcome, forecast=forecast, details=details)
-                else:
-                    outcome = self._with_forecast(outcome, plain, tempered, found.rows, terms, reml)
-                stopped &= found.stopped or not outcome.forecast
+    def _validated(self, plan: Plan, start: Estimate, rng: np.random.Generator) -> Outcome:
+        problem, reml, shared = plan.problem, plan.reml, self._shared
+        folds, streams = self._folds(problem, rng), rng.spawn(4)
+        unseen, run_of = [fold.unseen for fold in folds], partial(_Run.of, start=start)
+        plans = [plan] if self._options["criterion"] else [plan, _at_random(plan)]
+        with threaded_map(self._options["n_jobs"]) as each:
+            runs = list(each(run_of, plans, [folds] * len(plans), streams))
+        plain = min(runs, key=lambda run: run.error(run.variances))
+        held, booster = np.concatenate(unseen), plain.on_all_rows(streams[2])
+        fixed = pooled(plain.found.fixed, unseen)
+        variances = variances_around(problem.take(held), fixed, plain.variances, reml)
+        fit = fit_mixed(problem, reml=reml, explained=booster.explained, at=variances)
+        if shared == problem.structure.names:
+            error = plain.error(variances)
+        else:
+            rows, known = problem.take(held), plain.held_out(unseen, variances, shared)[1]
+            error = rows.mean_loss(means_given(rows, fixed + known, variances.params, shared))
+        outcome = self._outcome(booster.ensemble(), fit, error, shared, (_HELD_OUT,))
+
+        stopped = plain.found.stopped
+        if terms := self._tempered_terms(problem, plan.cap, start, variances):
+            everyone = np.arange(problem.n_rows)
+            by_groups = [Fold(np.setdiff1d(everyone, own), own, own) for own in unseen]
+            second = run_of(
+                replace(plans[-1], tempered=terms),
+                by_groups,
+                streams[3],
+            )
+            other, working = second.on_all_rows(streams[3]), second.plan.steering(second.variances)
+            capped = fit_mixed(problem, reml=reml, explained=other.explained, at=working)
+            held_out = second.held_out(unseen, variances, shared)
+            rivals = (
+                Rival(booster.ensemble(), fit, booster.explained, fixed, known),
+                Rival(other.ensemble(), capped, other.explained, *held_out),
+            )
+            outcome = self._with_blend(outcome, problem, rivals, held, terms, reml)
+            stopped &= second.found.stopped or not outcome.forecast
         if stopped:
             return outcome
-        note = f"Boosting reached n_trees={most:,} before it stopped improving; try more."
+        note = (
+            f"Boosting reached n_trees={plan.most_trees:,} before it stopped improving; try more."
+        )
         return replace(outcome, notes=(*outcome.notes, note))
 
-    def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Bools]:
-        fold = assign_folds(problem, self._shared, CV_FOLDS, rng)
+    def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Fold]:
+        """Each lacks a fifth of the groups, and is judged by a fifth of the other groups' rows.
+
+        Trees that have seen a group learn part of its effect, which would hide its variance. But
+        what they learn of it helps to predict it, so new groups must not stop them.
+        """
+        structure, shared = problem.structure, self._shared
+        by_row = by_group = assign_folds(problem, structure.names, CV_FOLDS, rng)
+        units, kind = holdout_units(structure, frozenset(), CV_FOLDS)
+        if shared != structure.names:
+            by_group = assign_folds(problem, shared, CV_FOLDS, rng)
+        elif kind == "groups" and units.max() + 1 >= FEWEST_GROUPS:
+            by_group = assign_folds(problem, frozenset(), CV_FOLDS, rng)
         shares = [ENOUGH_ROWS / problem.n_rows]
-        shares += [
-            ENOUGH_GROUPS / part.term.n_levels for part in problem.structure.finest_first[:1]
-        ]
-        return [fold == number for number in np.unique(fold)[: math.ceil(CV_FOLDS * max(shares))]]
-
-
-def _generalized_forecast(
-    problem: Problem,
-    outcome: Outcome,
-    tempered: Rival,
-    found: boosting.Validation,
-    terms: frozenset[str],
-) -> Forecast:
-    """New groups get the tempered ensemble alone.
-
-    Averaged through a link, a fixed part that misses differences between groups is far off, and
-    errors with tails as heavy as those of counts seldom prove it. Where the model holds, the GLS
-    ensemble is better by a per cent or two only.
-    """
-    family, ensemble, columns = problem.family, tempered.ensemble, tempered.fit.columns
-    assert family is not None
-    coefficients, structure = tempered.fit.estimate.coefficients.copy(), problem.structure
-    fixed = columns.dot(coefficients) + ensemble.predict(problem.features)
-    # The level is set so that the means over groups add up to the responses.
-    spread = structure.at(found.variances.params).term_variances(structure.names)
-    eta, weights = problem.with_offset(fixed), structure.weights
-    shift = brentq(
-        lambda by: weights @ (family.average(eta + by, spread) - problem.response), -60, 60
-    )
-    coefficients[0] += shift
-    covariance, residual = conditioned(problem, fixed + shift, found.variances)
-    posterior = Posterior.of(covariance, columns, residual)
-    predictor = replace(
-        outcome.predictor, ensemble=ensemble, coefficients=coefficients, posterior=posterior
-    )
-    return Forecast(predictor, 1.0, terms)
-
-
-def _error(held: Problem, found: boosting.Validation) -> float:
-    return float(np.average(held.errors(found.means) ** 2, weights=held.structure.weights))
-
-
-def _rival(ensemble: Ensemble, fit: Projection, held: Problem, found: boosting.Validation) -> Rival:
-    return Rival(ensemble, fit, held.response - found.fixed, held.response - found.means)
+        shares += [ENOUGH_GROUPS / part.term.n_levels for part in structure.finest_first[:1]]
+        folds = []
+        for number in np.unique(by_group)[: math.ceil(CV_FOLDS * max(shares))]:
+            unseen = by_group == number
+            judged = (by_row == number) & ~unseen
+            if not judged.any() or (judged | unseen).all():
+                judged = unseen
+            folds.append(Fold(*map(np.flatnonzero, (~(unseen | judged), judged, unseen))))
+        return folds

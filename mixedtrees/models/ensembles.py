@@ -7,13 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixedtrees._runtime import run_jobs
-from mixedtrees._tuning import (
-    CAP,
-    FEWEST_GROUPS,
-)
+from mixedtrees._tuning import CAP
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.ensembles.binning import bin_features
-from mixedtrees.ensembles.ensemble import Ensemble, Rival, tempered_share
+from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.ensembles.forest import (
     Forest,
     GeneralizedSearch,
@@ -24,18 +21,17 @@ from mixedtrees.ensembles.forest import (
 )
 from mixedtrees.ensembles.grower import ExactSearch, LocalSearch, Ranks, Search
 from mixedtrees.errors import OptionError
-from mixedtrees.fitted import Forecast, Predictor
+from mixedtrees.fitted import Predictor
 from mixedtrees.mixed import tempering
-from mixedtrees.mixed.fitting import variances_of
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
+from mixedtrees.models.new_groups import Rival, with_blend
 from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.criteria import Criterion
 from mixedtrees.trees.growth import Rules
-from mixedtrees.trees.holdout import holdout_units
 from mixedtrees.trees.tree import Tree
 
 
@@ -71,14 +67,14 @@ class EnsembleModel(Model[EnsembleResults]):
             max_features=self._max_features(),
         )
 
-    def _search(self, problem: Problem, rules: Rules, **local: Any) -> Search:
+    def _search(
+        self, problem: Problem, rules: Rules, spans: Floats | None = None, **local: Any
+    ) -> Search:
         if self._options["criterion"]:
             return ExactSearch(problem, Ranks.of(problem.features), rules)
-        return LocalSearch(problem, bin_features(problem.features), rules, **local)
+        return LocalSearch(problem, bin_features(problem.features, spans), rules, **local)
 
-    def _tempered_terms(
-        self, problem: Problem, *variances: Estimate, cap: float = CAP
-    ) -> frozenset[str]:
+    def _tempered_terms(self, problem: Problem, cap: float, *variances: Estimate) -> frozenset[str]:
         """The terms to cap in a second ensemble; none if at all these variances it is the first."""
         if not self._options["temper"] or self._options["criterion"]:
             return frozenset()
@@ -87,44 +83,20 @@ class EnsembleModel(Model[EnsembleResults]):
         binds = any(tempering.binds(structure, each.params, names, cap) for each in variances)
         return names if binds else frozenset()
 
-    def _with_forecast(
+    def _with_blend(
         self,
         outcome: Outcome,
-        plain: Rival,
-        tempered: Rival,
+        problem: Problem,
+        rivals: tuple[Rival, Rival],
         held: Ints,
         terms: frozenset[str],
         reml: bool,
     ) -> Outcome:
-        """Let new groups have the blend of two ensembles that best predicts the `held` rows."""
-        whole = plain.fit.covariance.structure
-        structure, groups = (
-            whole.take(held),
-            holdout_units(whole, self._shared, FEWEST_GROUPS)[0],
-        )
-        share = tempered_share(plain.errors, tempered.errors, structure.weights, groups[held])
-        if not share:
+        outcome, means = with_blend(outcome, problem, rivals, held, terms, self._shared, reml)
+        if means is None or outcome.details["held_out_target"] != self._whom(self._shared):
             return outcome
-
-        def blend(one: Floats, other: Floats) -> Floats:
-            return (1 - share) * one + share * other
-
-        left, start = blend(plain.residual, tempered.residual), plain.fit.estimate.params
-        truth = replace(
-            variances_of(structure, left, reml=reml, start=start),
-            coefficients=blend(plain.fit.estimate.coefficients, tempered.fit.estimate.coefficients),
-        )
-        fit = replace(tempered.fit, response=blend(plain.fit.response, tempered.fit.response))
-        working = tempering.WorkingEstimate(fit, truth, reml)
-        ensemble = plain.ensemble.blended(tempered.ensemble, share)
-        details = {**outcome.details, "tempered_share": share}
-        if details["held_out_target"] == self._whom(self._shared):
-            errors = blend(plain.errors, tempered.errors)
-            details["held_out_error"] = float(np.average(errors**2, weights=structure.weights))
-        rivals = (structure.at(start), plain.residual), (structure.at(truth.params), left)
-        terms = tempering.deciding_terms(terms, self._shared, *rivals)
-        forecast = Forecast.of(working, terms, Tree.from_splits([]), ensemble)
-        return replace(outcome, forecast=forecast, working=working, details=details)
+        error = problem.take(held).mean_loss(means)
+        return replace(outcome, details={**outcome.details, "held_out_error": error})
 
     def _whom(self, shared: frozenset[str]) -> str:
         names = self._problem.structure.names
@@ -189,6 +161,11 @@ class EnsembleModel(Model[EnsembleResults]):
             errors = _out_of_bag(problem, fit, scored, shared)[held]
             error = float(np.average(errors**2, weights=problem.structure.weights[held]))
         return self._outcome(grown.ensemble, fit, error, shared, notes)
+
+
+def cap_for(problem: Problem, fit: Projection) -> float:
+    """`CAP`, for a generalized model's parameters, which are on a basis of unit weights."""
+    return CAP / fit.covariance.structure.weights.mean() if problem.family else CAP
 
 
 def _out_of_bag(

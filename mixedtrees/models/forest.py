@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,17 +15,18 @@ from mixedtrees._tuning import (
     PILOT_TREES,
 )
 from mixedtrees._typing import Ints
-from mixedtrees.ensembles.ensemble import Rival
+from mixedtrees.covariance.columns import Columns
 from mixedtrees.ensembles.forest import Forest, GeneralizedSearch, Sampling, out_of_bag_errors
-from mixedtrees.ensembles.grower import LocalSearch
+from mixedtrees.ensembles.grower import LocalSearch, Search
 from mixedtrees.errors import DataError
 from mixedtrees.mixed import tempering
-from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.fitting import conditioned, fit_mixed
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
-from mixedtrees.models.ensembles import EnsembleModel
+from mixedtrees.models.ensembles import EnsembleModel, cap_for
+from mixedtrees.models.new_groups import Rival
 from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.holdout import holdout_units
@@ -101,7 +101,7 @@ def forest(
     temper : bool
         Also grow a forest under a working covariance in which differences between groups count for
         more, and give new groups the blend of the two that best predicts them out of bag. It needs
-        ten groups, a normal response and the fast search, and about doubles the time.
+        ten groups and the fast search, and about doubles the time.
     random_state : int, numpy.random.Generator or None
         The seed for the rows and variables that each tree draws. The same seed gives the same
         forest at any `n_jobs`.
@@ -159,18 +159,22 @@ class ForestModel(EnsembleModel):
         first = fit_mixed(problem, reml=reml)
         start = variances = first.estimate
         if problem.family:
-            assert isinstance(search, LocalSearch)
-            for count in *[PILOT_TREES] * GENERALIZED_PILOTS, options["n_trees"]:
-                grown, first = self._grow_near(
-                    problem, search, sampling, first, count, rng, progress
+            for _ in range(GENERALIZED_PILOTS):
+                pilot = self._grow_at(
+                    problem, search, sampling, variances, PILOT_TREES, rng, progress
                 )
-            variances = first.estimate
-        else:
-            if isinstance(search, LocalSearch):
-                variances = self._pilot(problem, search, sampling, start, rng, progress)
-            grown = self._grow(
-                problem, search, sampling, variances, options["n_trees"], rng, progress
-            )
+                variances = fit_mixed(
+                    problem,
+                    reml=False,
+                    explained=pilot.as_new_row,
+                    near=variances,
+                    tolerance=LARGE_REFIT_TOLERANCE,
+                ).estimate
+        elif isinstance(search, LocalSearch):
+            variances = self._pilot(problem, search, sampling, start, rng, progress)
+        grown = self._grow_at(
+            problem, search, sampling, variances, options["n_trees"], rng, progress
+        )
 
         if grown.as_new_group is None or sampling.n_groups == 1:
             fit = unseen = fit_mixed(
@@ -186,7 +190,8 @@ class ForestModel(EnsembleModel):
         if self._shared == names and sampling.row_share < 1:
             return self._forest_outcome(problem, grown, fit, fit, names)
         outcome = self._forest_outcome(problem, grown, fit, unseen, shared)
-        terms = frozenset() if problem.family else self._tempered_terms(problem, start, variances)
+        cap = cap_for(problem, first)
+        terms = self._tempered_terms(problem, cap, start, variances)
         if not terms or not grown.is_held.all():
             return outcome
 
@@ -195,53 +200,71 @@ class ForestModel(EnsembleModel):
             # Only trees that have not seen a group or a region can tell how a new one will fare.
             units = holdout_units(problem.structure, self._shared, FEWEST_GROUPS)[0]
             sampling = self._by_groups(problem, units, GROUP_SHARE)
-        working = replace(
-            variances, params=tempering.capped(problem.structure, variances.params, terms)
+        params = tempering.capped(problem.structure, variances.params, terms, cap)
+        search, working = replace(search, random_cuts=True), replace(variances, params=params)
+        second = self._grow_at(
+            problem, search, sampling, working, options["n_trees"], rng, progress, held=True
         )
-        search = replace(search, random_cuts=True)
-        second = self._grow(problem, search, sampling, working, options["n_trees"], rng, progress)
         if second.as_new_group is None:
             return outcome
-        rivals = []
-        for each, left in (
-            (grown, unseen),
-            (second, fit_mixed(problem, reml=reml, explained=second.as_new_group, at=working)),
-        ):
-            errors = out_of_bag_errors(fit.covariance, left.marginal_residual, self._shared)
-            rivals.append(Rival(each.ensemble, left, left.marginal_residual, errors))
-        plain, tempered = rivals
-        return self._with_forecast(outcome, plain, tempered, np.arange(problem.n_rows), terms, reml)
+        capped = fit_mixed(problem, reml=reml, explained=second.as_new_group, at=working)
+        rivals = (
+            self._rival(problem, grown, unseen, fit.estimate),
+            self._rival(problem, second, capped, fit.estimate),
+        )
+        return self._with_blend(outcome, problem, rivals, np.arange(problem.n_rows), terms, reml)
 
-    def _grow_near(
+    def _rival(
+        self, problem: Problem, grown: Forest, fit: Projection, variances: Estimate
+    ) -> Rival:
+        fixed = grown.unseen + fit.columns.dot(fit.estimate.coefficients)
+        covariance, residual = conditioned(problem, fixed, variances)
+        known = residual - out_of_bag_errors(covariance, residual, self._shared)
+        return Rival(grown.ensemble, fit, grown.unseen, fixed, known)
+
+    def _grow_at(
         self,
         problem: Problem,
-        search: LocalSearch,
+        search: Search,
         sampling: Sampling,
-        fit: Projection,
+        variances: Estimate,
         count: int,
         rng: np.random.Generator,
         progress: bool | None,
-    ) -> tuple[Forest, Projection]:
-        """A generalized forest, grown on the working model of `fit`, and the next such fit."""
-        mode = fit.estimate.mode
-        assert mode is not None
+        held: bool = False,
+    ) -> Forest:
+        """A forest at these variances; a generalized one on the working model at their mode.
+
+        Unless the variances are `held`, they are refitted along with that forest's steepness.
+        """
+        if not (mode := variances.mode):
+            return self._grow(problem, search, sampling, variances, count, rng, progress)
+        assert isinstance(search, LocalSearch)
         assert problem.offset is not None
-        working = problem.working(
-            fit.covariance, mode.fixed - problem.offset + fit.marginal_residual
+        response = (
+            mode.fixed
+            - problem.offset
+            + mode.residual
+            - mode.pull / (2 * mode.derivatives.curvature)
         )
+        working = problem.working(mode.covariance, response)
         local = replace(search.for_weights(working.structure.weights), problem=working, ridge=0.0)
         grown = self._grow(
-            working, GeneralizedSearch(problem, local), sampling, fit.estimate, count, rng, progress
+            working, GeneralizedSearch(problem, local), sampling, variances, count, rng, progress
         )
         # Shrunk leaves, averaged on the scale of the link, are too flat or too steep as they stand.
-        unseen = grown.as_new_row if grown.as_new_group is None else grown.as_new_group
-        refit = partial(
-            fit_mixed, problem, reml=False, near=fit.estimate, tolerance=LARGE_REFIT_TOLERANCE
+        columns = Columns.with_intercept(problem.linear).beside(grown.unseen)
+        if not (grown.is_held.all() and columns.has_full_rank()):
+            return grown
+        fit = fit_mixed(
+            problem,
+            columns,
+            reml=False,
+            at=variances if held else None,
+            near=variances,
+            tolerance=LARGE_REFIT_TOLERANCE,
         )
-        columns = fit.columns.beside(unseen)
-        if grown.is_held.all() and columns.has_full_rank():
-            grown = grown.times(float(np.clip(refit(columns).estimate.coefficients[-1], 0, None)))
-        return grown, refit(explained=grown.as_new_row)
+        return grown.times(float(np.clip(fit.estimate.coefficients[-1], 0, None)))
 
     def _pilot(
         self,

@@ -11,16 +11,31 @@ from mixedtrees._options import check_choice, check_count, check_seed, strict_ke
 from mixedtrees._runtime import check_jobs, check_progress, run_jobs
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.errors import DataError, OptionError
+from mixedtrees.fitted import Predictor
+from mixedtrees.formula import TermInfo
+from mixedtrees.formula.data import Rows, Table, as_numbers, kind_of
 from mixedtrees.mixed.families import Family
 from mixedtrees.models.base import Model
 from mixedtrees.results.prediction import shared_terms
 from mixedtrees.results.results import Results
-from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
+from mixedtrees.trees.holdout import assign_folds, held_out_means
 
 
 class _Method(NamedTuple):
     reml: bool
     n_quad: int
+
+
+class Job(NamedTuple):
+    """A model to fit to its `training` rows, and the `held` ones to predict."""
+
+    model: Model
+    reml: bool
+    n_quad: int
+    shared: frozenset[str]
+    training: Ints
+    held: Ints
+    seed: int
 
 
 @strict_keywords
@@ -29,6 +44,7 @@ def cross_validate(
     *,
     target: str | Sequence[str] | None = None,
     folds: int | str | Sequence[Any] = 5,
+    time: str | None = None,
     random_state: Any = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -44,9 +60,12 @@ def cross_validate(
         The rows whose prediction error is wanted. For new groups, whole groups are held out and
         their effects are unknown; for the same groups, rows are held out within each; a list names
         the random terms that held-out rows share with the rest. By default it is the first model's
-        target.
+        target, or with a `time`, the same groups.
     folds : int, str or array of shape (n,)
         A number of folds, or a column or array that gives each row's fold.
+    time : str, optional
+        A column of numbers or dates along which later rows are to be predicted. The later half of
+        its values is then cut into `folds` periods, and each is predicted from all earlier rows.
     random_state : int, numpy.random.Generator or None
         The seed for the folds, and for models that have no `random_state` of their own.
     n_jobs : int, optional
@@ -75,30 +94,31 @@ def cross_validate(
     first = next(iter(named.values()))[0]
     for model, _ in named.values():
         _check_same_rows(first, model)
-    target = first._options.get("target", "new") if target is None else target
+    if target is None:
+        target = first._options.get("target", "new") if time is None else "same"
     shared = shared_terms(first._encoder, target)
     rng = np.random.default_rng(check_seed(random_state))
-    fold = _folds(first, shared, folds, rng)
-    seeds = rng.integers(2**31, size=fold.max() + 1).tolist()
+    splits = _splits(first, shared, folds, time, rng)
+    seeds = rng.integers(2**31, size=len(splits)).tolist()
     jobs = [
-        (model, method, _own_shared(model, target, shared), fold == number, seed)
+        Job(model, *method, _own_shared(model, target, shared), *split, seed)
         for model, method in named.values()
-        for number, seed in enumerate(seeds)
+        for split, seed in zip(splits, seeds, strict=True)
     ]
     settings = check_jobs(n_jobs), check_progress(progress)
-    predictions = list(run_jobs(_fold_means, (), jobs, *settings, "Validating", "fits"))
-    means = np.empty((len(named), len(fold)))
-    means[:, np.argsort(fold, kind="stable")] = np.concatenate(predictions).reshape(means.shape)
-    weights = first._design.weights
+    predictions = list(run_jobs(fold_means, (), jobs, *settings, "Validating", "fits"))
+    means = np.concatenate(predictions).reshape(len(named), -1)
+    held = np.concatenate([rows for _, rows in splits])
+    fold = np.repeat(np.arange(len(splits)), [len(rows) for _, rows in splits])
+    weights = first._design.weights[held]
     losses = [
-        model._problem.errors(own) ** 2
+        model._problem.take(held).errors(own) ** 2
         for (model, _), own in zip(named.values(), means, strict=True)
     ]
-    errors = np.array([np.bincount(fold, weights * each) for each in losses]) / np.bincount(
-        fold, weights
-    )
+    totals = np.bincount(fold, weights)
+    errors = np.array([np.bincount(fold, weights * each) for each in losses]) / totals
 
-    share = np.bincount(fold, first._design.weights) / first._design.weights.sum()
+    share = totals / totals.sum()
     excess = errors - errors[np.argmin(errors @ share)]
     columns = {
         "deviance" if first._family else "mse": errors @ share,
@@ -106,7 +126,7 @@ def cross_validate(
         "excess": excess @ share,
         "excess_se": _standard_error(excess, share),
         **(
-            _class_scores(first._design.response, weights, means)
+            _class_scores(first._design.response[held], weights, means)
             if first._family and first._family.is_binomial
             else {}
         ),
@@ -141,7 +161,7 @@ def _named(models: Any) -> dict[Any, tuple[Model, _Method]]:
         else (e, _Method(not e._family, 1))
         for e in listed
     ]
-    names = list(models) if isinstance(models, Mapping) else [model._kind for model, _ in pairs]
+    names = list(models) if isinstance(models, Mapping) else [model._name for model, _ in pairs]
     if len(set(names)) < len(names):
         names = [f"{name} {number}" for number, name in enumerate(names, start=1)]
     return dict(zip(names, pairs, strict=True))
@@ -174,6 +194,45 @@ def _own_shared(model: Model, target: Any, shared: frozenset[str]) -> frozenset[
     return names if isinstance(target, str) and target == "same" else shared & names
 
 
+def read_times(model: Model, name: Any) -> Floats:
+    """A column as numbers, on the model's rows."""
+    if not isinstance(name, str):
+        raise OptionError(f"time must be the name of a column; got {type(name).__name__}.")
+    rows = Rows(Table(model._frame), model._design.rows)
+    column = rows.column(name)
+    if (missing := column.isna().to_numpy()).any():
+        raise DataError(f"The time, {name!r}, is missing {rows.locate(missing)}.")
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        column = column.cat.codes
+    if (kind := kind_of(column)) == "label":
+        raise DataError(
+            f"The time, {name!r}, holds labels such as {column.iloc[0]!r}, which have no order. "
+            "Convert it to numbers, dates or an ordered categorical."
+        )
+    times = as_numbers(column, kind, name)
+    if (count := len(np.unique(times))) < 3:
+        raise DataError(f"To validate forward needs three different times; {name!r} has {count}.")
+    return times
+
+
+def _splits(
+    model: Model, shared: frozenset[str], folds: Any, time: str | None, rng: np.random.Generator
+) -> list[tuple[Ints, Ints]]:
+    """The training rows and the held-out rows of each fold."""
+    if time is None:
+        fold = _folds(model, shared, folds, rng)
+        masks = [(fold != number, fold == number) for number in range(fold.max() + 1)]
+    elif isinstance(folds, str) or np.ndim(folds):
+        raise OptionError("With time=, the folds are periods, so folds must be their number.")
+    else:
+        times = read_times(model, time)
+        distinct = np.unique(times)
+        later = distinct[len(distinct) // 2 :]
+        periods = np.array_split(later, min(check_count("folds", folds, 2), len(later)))
+        masks = [(times < each[0], (each[0] <= times) & (times <= each[-1])) for each in periods]
+    return [(np.flatnonzero(training), np.flatnonzero(held)) for training, held in masks]
+
+
 def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Generator) -> Ints:
     if isinstance(folds, str):
         folds = model._frame[check_choice("folds", folds, model._frame.columns)]
@@ -188,19 +247,45 @@ def _folds(model: Model, shared: frozenset[str], folds: Any, rng: np.random.Gene
     )
 
 
-def _fold_means(job: tuple[Model, _Method, frozenset[str], np.ndarray, int]) -> Floats:
-    model, (reml, n_quad), shared, held, seed = job
-    training, test = parted(replace(model._problem, n_quad=n_quad), held, model._encoder.has_tree)
+def fold_means(job: Job) -> Floats:
+    """What ``predict`` would give the held-out rows."""
+    model = job.model._settled_on(job.training)
+    shared = _with_added_terms(job.shared, job.model._encoder.terms, model._encoder.terms)
+    problem = replace(model._problem, n_quad=job.n_quad)
+    training = problem.take(job.training)
+    kept = training.estimable_linear(model._encoder.has_tree)
+    training, test = training.with_linear(kept), problem.take(job.held).with_linear(kept)
     if training.family and not model._encoder.has_tree:
         _check_outcomes(training.response, training.family)
     own = model._options.get("random_state")
-    rng = np.random.default_rng(seed if own is None else own)
-    outcome = model._estimate(training, reml, rng, True)
-    predictor, forecast = outcome.predictor, outcome.forecast
-    if forecast and forecast.terms.isdisjoint(shared):
-        predictor = forecast.predictor
-    known, fixed = predictor.posterior, predictor.fixed(test.features, test.linear)
-    return held_out_means(known.covariance, known.residual, test, fixed, shared)
+    rng = np.random.default_rng(job.seed if own is None else own)
+    outcome = model._estimate(training, job.reml, rng, True)
+
+    def means(predictor: Predictor, names: frozenset[str]) -> Floats:
+        known, fixed = predictor.posterior, predictor.fixed(test.features, test.linear)
+        return held_out_means(known.covariance, known.residual, test, fixed, names)
+
+    if not (forecast := outcome.forecast):
+        return means(outcome.predictor, shared)
+    # Even in a shared term a row's group can be new, as when it enters a panel late.
+    is_new, sides = np.ones(test.n_rows, dtype=bool), (training.structure, test.structure)
+    for seen, held in zip(
+        *(s.only(forecast.terms & shared).components for s in sides), strict=True
+    ):
+        is_new &= ~np.isin(held.term.codes, seen.term.codes)
+    as_new = means(forecast.predictor, shared - forecast.terms)
+    return as_new if is_new.all() else np.where(is_new, as_new, means(outcome.predictor, shared))
+
+
+def _with_added_terms(
+    shared: frozenset[str], typed: Sequence[TermInfo], settled: Sequence[TermInfo]
+) -> frozenset[str]:
+    """A term that a search added is shared if the factor that it refines is."""
+    for info in settled[len(typed) :]:
+        owners = [each for each in typed if set(each.factor_columns) <= set(info.factor_columns)]
+        if max(owners, key=lambda each: len(each.factor_columns)).name in shared:
+            shared |= {info.name}
+    return shared
 
 
 def _check_outcomes(response: Floats, family: Family) -> None:

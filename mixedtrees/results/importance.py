@@ -43,6 +43,8 @@ def gain_importances(record: Record) -> pd.Series:
         for tree in own.predictor.trees:
             inner = tree.nodes[tree.nodes["variable"] >= 0]
             found += np.bincount(inner["variable"], inner["gain"], len(features))
+        for curve in own.predictor.ensemble.curves if own.predictor.ensemble else ():
+            found[curve.variable] += curve.gain
         gains += found / (found.sum() or 1.0)
     totals: dict[Hashable, float] = {}
     for info, gain in zip(features, gains / (gains.sum() or 1.0), strict=True):

@@ -223,8 +223,9 @@ def _given(name: Hashable, given: Any) -> list[Any]:
 def _check_names(record: Record, names: list[Hashable], known: list[Hashable]) -> None:
     features, predictor = record.encoder.features, record.predictor
     offered = {c for info in features for c in info.variable.expression.columns}
-    used = {v for tree in predictor.trees for v in np.unique(tree.nodes["variable"]) if v >= 0}
-    split_on = {c for v in used for c in features[v].variable.expression.columns}
+    split_on = {
+        c for v in predictor.used_variables for c in features[v].variable.expression.columns
+    }
     leaves = "" if predictor.ensemble else ', or by="leaf"'
     for name in names:
         # Moving a variable that the tree splits on would move rows between the leaves.

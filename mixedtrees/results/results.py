@@ -20,7 +20,9 @@ from mixedtrees._options import (
     strict_keywords,
 )
 from mixedtrees._runtime import progress_bar, warn
+from mixedtrees._tuning import SURVEY_FITS
 from mixedtrees._typing import Floats
+from mixedtrees.checks.omissions import suggestion_table
 from mixedtrees.errors import ApproximationWarning, DataError, OptionError, UnavailableError
 from mixedtrees.fitted import Record, Statistics
 from mixedtrees.formula import Design, Encoder, as_frame
@@ -31,6 +33,7 @@ from mixedtrees.plots.effects import draw_dependence, draw_importances
 from mixedtrees.plots.spatial import draw_surface, draw_variogram
 from mixedtrees.report import Summary
 from mixedtrees.results import importance, inference, marginal, prediction, spatial
+from mixedtrees.results.extrapolation import warn_if_beyond
 from mixedtrees.results.generalized import quantile_residuals
 from mixedtrees.results.importance import label_columns
 from mixedtrees.results.inference import Coefficients
@@ -131,7 +134,7 @@ class Results:
 
     @property
     def formula(self) -> str:
-        """The formula as it was written."""
+        """The formula as it was written, or as `mixedtrees.auto` chose it."""
         return self._record.encoder.formula
 
     @property
@@ -645,7 +648,9 @@ class Results:
     def _encoded(self, frame: pd.DataFrame, request: Request, new_groups: str) -> Design:
         _check_group_columns(self._record.encoder, frame, request.names)
         unseen = "raise" if new_groups == "raise" and not request.all_new else "zero"
-        return prediction.encode_for(self._record, frame, request, new_groups=unseen)
+        design = prediction.encode_for(self._record, frame, request, new_groups=unseen)
+        warn_if_beyond(self._record, design.features)
+        return design
 
     @strict_keywords
     def get_prediction(
@@ -691,6 +696,7 @@ class Results:
         if data is not None and new_groups == "raise":
             record.encoder.encode(data, terms=names, new_groups="raise", inestimable="keep")
         design = self._rows_to_draw("get_prediction()", data, weights, names)
+        warn_if_beyond(record, design.features)
         return prediction.predict_with_error(record, self._statistics, design, request)
 
     def _rows_to_draw(self, purpose: str, data: Any, weights: Any, known: frozenset[str]) -> Design:
@@ -1352,6 +1358,26 @@ class Results:
             .fit(reml=reml, n_quad=n_quad)
         )
 
+    def suggest(self) -> pd.DataFrame:
+        """Random terms that the formula lacks, strongest first.
+
+        The candidates are a random slope, or a process within groups, in each of the formula's own
+        variables and factors. Each is tried alone, so add the first and then ask again.
+
+        Returns
+        -------
+        DataFrame, shape (terms, 3)
+            The ``term``; its ``gain``, which is roughly the rise of the log-likelihood, on at most
+            4,000 rows; and the ``formula`` with it, for `update`. Gains under 5 are left out.
+
+        Examples
+        --------
+        >>> table = result.suggest()
+        >>> better = result.update(table["formula"][0])
+        """
+        findings = self._training("suggest()").omissions(SURVEY_FITS)
+        return suggestion_table(self._record.encoder, findings)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `mixedtrees.load` opens.
 
@@ -1420,3 +1446,15 @@ class EnsembleResults(Results):
     def oob_target(self) -> str:
         """The rows that `oob_error` applies to, such as ``"new groups"`` or ``"known groups"``."""
         return self._record.details.get("held_out_target", "nobody: no rows were held out")
+
+    @property
+    def search(self) -> pd.DataFrame:
+        """What `mixedtrees.auto` tried, a ``term`` in each row, and whether it was ``chosen``.
+
+        ``gain`` is the rise of the log-likelihood, given the terms of earlier ``step``s. With a
+        `time`, ``forecast_error`` is the error in forecasting the last times of the data.
+        """
+        if "search" not in self._record.details:
+            raise UnavailableError("Only a fit of auto() has a search. See suggest().")
+        kinds = {"step": int, "term": str, "gain": float, "forecast_error": float, "chosen": bool}
+        return pd.DataFrame(self._record.details["search"], columns=list(kinds)).astype(kinds)

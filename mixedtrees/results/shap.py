@@ -78,6 +78,8 @@ def _fixed_part(
         counted = zip(ensemble.trees, ensemble.values, counts_of(ensemble, _PURPOSE), strict=True)
         for tree, values, counts in counted:
             add_tree(tree, values, counts, places, features, out)
+        for curve in ensemble.curves:
+            out[:, places[curve.variable]] += curve.at(features)
     elif predictor.tree:
         tree, counts = predictor.tree, record.leaf_counts[:, 0].copy()
         intercepts, *slopes = in_leaves.reshape(-1, n_leaves)

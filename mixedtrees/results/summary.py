@@ -364,7 +364,7 @@ def summary_notes(record: Record, statistics: Statistics) -> tuple[str, ...]:
         *[ESTIMATED_TRACES] * record.details.get("traces_estimated", False),
         *forecast_notes(record),
         *_boundaries(record),
-        *statistics.slope_notes,
+        *statistics.term_notes,
         *_inference(record),
     )
 

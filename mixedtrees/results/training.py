@@ -8,8 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from mixedtrees._runtime import one_blas_thread
 from mixedtrees._tuning import REFIT_TOLERANCE
 from mixedtrees._typing import Floats, Ints
+from mixedtrees.checks.omissions import Finding, Material, factors_of, omission_notes, omissions
 from mixedtrees.checks.slopes import missing_slope_notes
 from mixedtrees.fitted import Forecast, Predictor
 from mixedtrees.formula import Design, Encoder
@@ -106,15 +108,30 @@ class Training:
 
     @cached_property
     def forecast_satterthwaite(self) -> Satterthwaite:
-        return self.outcome.working.satterthwaite() if self.outcome.working else self.satterthwaite
+        working = self.outcome.working
+        if working and self.problem.family:
+            params = working.truth.params
+            return Satterthwaite.known(working.sandwich(params), len(params))
+        return working.satterthwaite() if working else self.satterthwaite
 
     @cached_property
-    def slope_notes(self) -> tuple[str, ...]:
-        rows = self.outcome.rows
-        design = self.design if rows is None else self.design.take(rows)
-        return tuple(
-            missing_slope_notes(self.encoder, design, self.fitted_problem, self.outcome.fit)
-        )
+    def term_notes(self) -> tuple[str, ...]:
+        problem, fit = self.fitted_problem, self.outcome.fit
+        slopes = missing_slope_notes(self.encoder, self._fitted_design, problem, fit)
+        return (*slopes, *omission_notes(self.omissions(1)))
+
+    @property
+    def _fitted_design(self) -> Design:
+        return self.design if self.outcome.rows is None else self.design.take(self.outcome.rows)
+
+    def omissions(self, most: int) -> list[Finding]:
+        """The random terms that the fit lacks, from the `most` promising of each kind."""
+        terms = self.encoder.terms
+        if self.outcome.fit.estimate.perfect or not factors_of(terms):
+            return []
+        material = Material.of(self.encoder, self.frame, self._fitted_design.rows)
+        with one_blas_thread():
+            return omissions(self.fitted_problem, self.outcome.fit, terms, material, most)
 
     @property
     def _growing_rows(self) -> Ints | None:

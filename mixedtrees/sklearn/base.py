@@ -241,9 +241,11 @@ class BoostOptions(MixedEstimator):
 
     _: KW_ONLY
     n_trees: int = 2000
-    learning_rate: float = 0.05
+    learning_rate: float = 0.1
     max_depth: int | None = 4
     min_samples_leaf: int = 3
     max_features: int | float | str | None = 0.5
     criterion: str | None = None
     early_stopping: bool = True
+    subsample: float = 1.0
+    n_jobs: int | None = None

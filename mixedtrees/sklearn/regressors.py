@@ -177,7 +177,8 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
     target : "new", "same" or list of str
         The rows that the model is meant to predict: those of new groups, those of the same groups,
         or those that share only the listed random terms with the training data, such as
-        ``["school"]`` or ``["gp"]``. It decides what early stopping holds out.
+        ``["school"]`` or ``["gp"]``. It decides what is tempered, and whose error is
+        reported.
     temper : bool
         Whether to try also boosting under a working covariance in which differences between groups
         count for more, to predict new groups better; see `mixedtrees.boost`.
@@ -189,11 +190,10 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
     link : {"logit", "probit", "cloglog", "log"}, optional
         By default, logit for a binomial response and log for counts.
     n_trees : int
-        The greatest number of boosting rounds, each of which adds a tree; without `early_stopping`,
-        their exact number.
+        The greatest number of trees; without `early_stopping`, their exact number.
     learning_rate : float
         The factor, in (0, 1], by which each tree's contribution is shrunk. Smaller values need more
-        rounds.
+        trees.
     max_depth : int or None
         The greatest number of splits between a tree's root and a leaf; None sets no limit.
     min_samples_leaf : int
@@ -206,7 +206,11 @@ class MixedBoostRegressor(_Regressor, BoostOptions):
         ``"cvc"`` is CVc (cross-validation corrected for correlation). This is slow. By default a
         histogram search approximates ``"aic"``.
     early_stopping : bool
-        Whether to choose the number of rounds, and estimate the variances, on held-out data.
+        Whether to choose when to stop, and estimate the variances, on held-out data.
+    subsample : float
+        The share, in (0, 1], of the rows that a tree sees. They are drawn anew every few trees.
+    n_jobs : int, optional
+        The number of threads, as in joblib; -1 uses all cores. The fit is the same on any number.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
         The distribution of the response; see `glmer` for how a binomial one is written.
     reml : bool

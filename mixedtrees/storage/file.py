@@ -28,7 +28,7 @@ Shape = tuple[int | None, ...]
 DTYPES = {"float64": "<f8", "int64": "<i8", "int32": "<i4", "int8": "i1"}
 LARGEST_COUNT = 2**53
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # As in PNG, the odd bytes show up a transfer that took the file for text.
 SIGNATURE = b"\x89mixedtrees\r\n\x1a\n\0"
 MAX_HEADER_BYTES = 2**30

@@ -48,7 +48,7 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
             "options": as_json(record.options),
             "details": as_json(record.details),
             "notes": list(record.notes),
-            "slope_notes": list(statistics.slope_notes),
+            "slope_notes": list(statistics.term_notes),
             "forecast": sorted(record.forecast.terms) if record.forecast else None,
             "family": as_json(asdict(record.family)) if record.family else None,
             "formula": write_state(record.encoder),
@@ -60,6 +60,8 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
     contents.put("linear/centre", record.basis.centre)
     contents.put("linear/rotation", record.basis.rotation)
     contents.put("leaf_counts", record.leaf_counts, "int64")
+    unknown = np.full((len(features), 2), np.nan)
+    contents.put("ranges", unknown if record.ranges is None else record.ranges)
     contents.put("variance_parts", statistics.variance_parts)
     contents.put("path/criterion", statistics.criterion_path)
     write_steps(contents, record.steps, features, len(predictor.posterior.covariance.params))
@@ -124,6 +126,9 @@ def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStat
         details=read_details(fields),
         notes=_sentences(fields, "notes"),
         steps=steps,
+        ranges=contents.figures("ranges", (len(encoder.features), 2))
+        if contents.version not in (1, 2)
+        else None,
         n_kept=count(fields, "n_kept", most=len(steps)),
         forecast=None
         if contents.version == 1
@@ -210,7 +215,7 @@ def _read_statistics(contents: Contents, record: Record) -> SavedStatistics:
         forecast_satterthwaite=satterthwaite(
             contents.under(_FORECAST) if record.forecast else contents
         ),
-        slope_notes=slope_notes_of_version_1(record)
+        term_notes=slope_notes_of_version_1(record)
         if contents.version == 1
         else _sentences(contents.fields, "slope_notes"),
         criterion_path=path,
@@ -257,6 +262,12 @@ def read_details(fields: dict[str, Any]) -> dict[str, Any]:
     }.items():
         if name in details:
             typed(details, name, kind)
+    if details.get("time") is not None:
+        typed(details, "time", str)
+    for row in typed(details, "search", list) if "search" in details else ():
+        kinds = int, str, float | None, float | None, bool
+        is_whole = type(row) is list and len(row) == len(kinds)
+        require(is_whole and all(map(isinstance, row, kinds)), "its search is not a table")
     has_error = details.get("held_out_error") is not None
     if has_error:
         typed(details, "held_out_error", float)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mixedtrees._typing import Bools, Ints
+from mixedtrees.ensembles.curves import Curve
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.formula import FeatureInfo
 from mixedtrees.storage.file import Contents, require
@@ -94,6 +95,12 @@ def write_ensemble(contents: Contents, ensemble: Ensemble, features: Sequence[Fe
     contents.put("ensemble/values", np.concatenate([np.zeros(0), *ensemble.values]))
     counts = np.concatenate([np.zeros(0, dtype=np.int64), *(ensemble.counts or ())])
     contents.put("ensemble/counts", counts, "int64")
+    curves = ensemble.curves
+    contents.put("curves/variable", [curve.variable for curve in curves], "int32")
+    contents.put("curves/n_knots", [len(curve.knots) for curve in curves], "int64")
+    contents.put("curves/gain", [curve.gain for curve in curves])
+    contents.put("curves/knots", np.concatenate([[], *(curve.knots for curve in curves)]))
+    contents.put("curves/values", np.concatenate([[], *(curve.values for curve in curves)]))
 
 
 def read_tree(contents: Contents, features: Sequence[FeatureInfo], most_leaves: int) -> Tree:
@@ -116,7 +123,19 @@ def read_ensemble(contents: Contents, features: Sequence[FeatureInfo]) -> Ensemb
     require(len(flat) in (0, len(values)), "the ensemble's counts do not match its leaves")
     counts = _cut(flat, n_leaves) if len(flat) == len(values) else None
     require(all(own.any() for own in counts or ()), "a tree of the ensemble has no rows")
-    return Ensemble(trees, _cut(values, n_leaves), counts=counts)
+    curves = _read_curves(contents, len(features)) if contents.version not in (1, 2) else ()
+    return Ensemble(trees, _cut(values, n_leaves), counts=counts, curves=curves)
+
+
+def _read_curves(contents: Contents, n_features: int) -> tuple[Curve, ...]:
+    variables = contents.integers("curves/variable", "int32", (None,), most=n_features - 1)
+    sizes = contents.integers("curves/n_knots", "int64", variables.shape, 1, _MOST_LEAVES)
+    gains, shape = contents.floats("curves/gain", variables.shape, least=0), (int(sizes.sum()),)
+    knots, values = (
+        _cut(contents.floats(f"curves/{n}", shape), sizes) for n in ("knots", "values")
+    )
+    require(all((own[1:] >= own[:-1]).all() for own in knots), "a curve's knots are not in order")
+    return tuple(map(Curve, variables.tolist(), knots, values, gains.tolist()))
 
 
 def _read_trees(contents: Contents, part: str, features: Sequence[FeatureInfo]) -> tuple[Tree, ...]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedtrees._tuning import FEWEST_HONEST_UNITS, LARGEST_HONEST_UNIT, LARGEST_UNIT
 from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees.covariance.kriging import Kriging
 from mixedtrees.covariance.layout import cells, connected_blocks
 from mixedtrees.covariance.structure import Covariance, Structure
 from mixedtrees.covariance.terms import KernelTerm
@@ -24,6 +25,8 @@ def independent_units(structure: Structure) -> Ints:
 
 def finest_groups(structure: Structure, shared: frozenset[str]) -> Ints:
     """Each row's level of the finest factor or block that is not `shared`; of any, if all are."""
+    if not structure.components:
+        return np.arange(structure.n_rows)
     new = structure.only(structure.names - shared or structure.names)
     return new.finest_first[0].term.codes
 
@@ -86,10 +89,27 @@ def held_out_means(
         fixed = fixed + predict_terms(
             covariance, covariance.solve(residual), test.structure, shared
         )
-    if not test.family:
-        return fixed
-    unknown = test.structure.at(covariance.params).term_variances(test.structure.names - shared)
-    return test.family.average(test.with_offset(fixed), unknown)
+    return means_given(test, fixed, covariance.params, shared)
+
+
+def averaged_means(
+    covariance: Covariance, residual: Floats, test: Problem, fixed: Floats
+) -> Floats:
+    """A generalized model's means for test rows, averaged over what is unknown of all its terms."""
+    assert test.family is not None
+    structure = test.structure
+    eta = fixed + predict_terms(covariance, covariance.solve(residual), structure, structure.names)
+    known = Kriging(covariance).explained(dict(enumerate(p.term for p in structure.components)))
+    unknown = structure.at(covariance.params).term_variances(structure.names) - known
+    return test.family.average(test.with_offset(eta), unknown.clip(0))
+
+
+def means_given(rows: Problem, eta: Floats, params: Floats, shared: frozenset[str]) -> Floats:
+    """The means of rows for which `eta` has the fixed part and the `shared` terms."""
+    if not rows.family:
+        return eta
+    unknown = rows.structure.at(params).term_variances(rows.structure.names - shared)
+    return rows.family.average(rows.with_offset(eta), unknown)
 
 
 def _regions(points: np.ndarray, count: int) -> Ints:

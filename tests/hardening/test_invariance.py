@@ -49,15 +49,21 @@ def transformed(data, _):
     return data.assign(x1=np.exp(3 * data.x1), x3=data.x3**3, z=np.arctan(data.z) - 5)
 
 
-def disguised(data, rng):
-    for change in relabelled, in_other_units, transformed, in_other_dtypes, reordered:
+def rescaled(data, _):
+    return data.assign(x1=300 * data.x1 - 7, x3=data.x3 / 50, z=data.z + 5)
+
+
+def disguised(data, rng, name=""):
+    # Boosting's curves use the values of a variable, and not only their order.
+    increasing = rescaled if name == "boost" else transformed
+    for change in relabelled, in_other_units, increasing, in_other_dtypes, reordered:
         data = change(data, rng)
     return data
 
 
 def assert_same_model(name, data, rest, variables, rng, **options):
     factor = 10 ** rng.uniform(-6, 6)
-    other = disguised(data.assign(y=factor * (data.y + 100)), rng)
+    other = disguised(data.assign(y=factor * (data.y + 100)), rng, name)
     first, second = (fit(name, each, rest, variables, **options) for each in (data, other))
     for random in "none", "all":
         predicted = second.predict(other, random=random).sort_index() / factor - 100

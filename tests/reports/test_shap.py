@@ -60,6 +60,9 @@ def brute_force(result, players):
         if ensemble := predictor.ensemble:
             for tree, values in zip(ensemble.trees, ensemble.values, strict=True):
                 total += values @ leaf_weights(tree, *rows, present)
+            for curve in ensemble.curves:
+                own = curve.at(rows[names[curve.variable] in present])
+                total += own if names[curve.variable] in present else own.mean()
         leaves = leaf_weights(predictor.tree, *rows, present)
         for name, value in result.fe_params.items():
             leaf, _, rest = name.replace("Intercept", "leaf_0").partition(":")

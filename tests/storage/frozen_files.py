@@ -1,4 +1,4 @@
-"""How the files in version_1/ and version_2/ were made. They stand for users' files.
+"""How the files in version_1/, version_2/ and so on were made. They stand for users' files.
 
 Never write them again. A file that exists is left alone, so running this only adds the new cases
 of the present format.
@@ -44,7 +44,16 @@ SECOND = {
     "forest": ("forest", f"{TREE} + (1 | g)", {**FEW, "n_trees": 20}),
     "boost": ("boost", f"{COUNT} ~ tree(x + colour) + (1 | g)", {**FEW, "family": "poisson"}),
 }
-MODELS = {1: FIRST, 2: SECOND}
+THIRD = {
+    "boost": ("boost", "y ~ tree(x + t + colour + day) + z + (1 | g)", FEW),
+    "auto": ("auto", "y ~ tree(x + t) + (1 | g)", {"time": "t", "random_state": 0}),
+    "forest": (
+        "forest",
+        f"{COUNT} ~ tree(x + t) + (1 | g)",
+        {"n_trees": 20, "family": "poisson", "max_depth": 3, "random_state": 0},
+    ),
+}
+MODELS = {1: FIRST, 2: SECOND, 3: THIRD}
 
 
 def path_of(version, name):
@@ -75,10 +84,10 @@ def figures(result, rows, version):
 
 
 if __name__ == "__main__":
-    for name, (kind, formula, options) in SECOND.items():
-        if not (path := path_of(2, name)).exists():
+    for name, (kind, formula, options) in THIRD.items():
+        if not (path := path_of(3, name)).exists():
             path.parent.mkdir(exist_ok=True)
             result = getattr(mt, kind)(formula, simulate(), **options).fit()
             result.save(path)
-            found = figures(result, stored_rows(), 2)
+            found = figures(result, stored_rows(), 3)
             path.with_suffix(".json").write_text(json.dumps(found) + "\n")

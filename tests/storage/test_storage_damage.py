@@ -38,7 +38,7 @@ BROKEN = {
     "one bit": (WHOLE[:-40] + bytes([WHOLE[-40] ^ 1]) + WHOLE[-39:], "checksum"),
     "text": (b"y,x\n1,2\n", "not a model file"),
     "pickle": (pickle.dumps([1]), "pickle"),
-    "newer": (framed(b"anything", version=3), "format 3.*Upgrade"),
+    "newer": (framed(b"anything", version=4), "format 4.*Upgrade"),
     "not JSON": (framed(b"{"), "not JSON"),
     "not an object": (framed(b"[]"), "missing"),
     "deep": (framed(b"[" * 100_000), "not JSON"),

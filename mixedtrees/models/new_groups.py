@@ -1,0 +1,131 @@
+"""What an ensemble gives new groups: a blend of its GLS trees and of tempered ones.
+
+Where the mixed model holds, the GLS ensemble is the better by far; on much real data the tempered
+one is. Held-out groups decide, by one rule for forests and boosting and for every family.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mixedtrees._tuning import LARGE_REFIT_TOLERANCE
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.ensembles.ensemble import Ensemble
+from mixedtrees.fitted import Forecast, Predictor
+from mixedtrees.mixed import tempering
+from mixedtrees.mixed.fitting import conditioned, variances_around
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.posterior import Posterior
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.results.training import Outcome
+
+# No level on the scale of a link is further from another.
+_WIDEST_SHIFT = 60.0
+
+
+class Rival(NamedTuple):
+    """An ensemble, and what it made of rows whose groups it had not seen.
+
+    Attributes
+    ----------
+    fit : Projection
+        Of the intercept and the linear terms, to what `explained` leaves of all rows.
+    explained : ndarray, shape (n,)
+    fixed, known : ndarray, shape (held-out rows,)
+        The fixed part, and the BLUPs of the terms that the target shares.
+    """
+
+    ensemble: Ensemble
+    fit: Projection
+    explained: Floats
+    fixed: Floats
+    known: Floats
+
+
+def tempered_share(rows: Problem, plain: Floats, tempered: Floats) -> float:
+    """The weight of the second predictions in the blend with the least Pearson's chi-squared."""
+    gap, weights = tempered - plain, rows.structure.weights
+    if rows.family:
+        weights = weights / rows.family.variance((plain + tempered) / 2).clip(1e-12)
+    spread = weights @ gap**2
+    return float(np.clip(weights @ (gap * (rows.response - plain)) / (spread or 1.0), 0, 1))
+
+
+def _levelled(
+    rows: Problem, eta: Floats, variances: Estimate, shared: frozenset[str]
+) -> tuple[float, Floats]:
+    """The shift of `eta` at which the means of new groups add up to the responses, and those means.
+
+    Through a link, the mean depends on how the groups' effects are spread, and they are seldom
+    quite normal.
+    """
+    if not (family := rows.family):
+        return 0.0, eta
+    structure, eta = rows.structure, rows.with_offset(eta)
+    spread = structure.at(variances.params).term_variances(structure.names - shared)
+
+    def excess(shift: float) -> float:
+        return float(structure.weights @ (family.average(eta + shift, spread) - rows.response))
+
+    brackets = excess(-_WIDEST_SHIFT) < 0 < excess(_WIDEST_SHIFT)
+    shift = brentq(excess, -_WIDEST_SHIFT, _WIDEST_SHIFT, xtol=1e-8) if brackets else 0.0
+    return shift, family.average(eta + shift, spread)
+
+
+def with_blend(
+    outcome: Outcome,
+    problem: Problem,
+    rivals: tuple[Rival, Rival],
+    held: Ints,
+    terms: frozenset[str],
+    shared: frozenset[str],
+    reml: bool,
+) -> tuple[Outcome, Floats | None]:
+    """The outcome whose new groups get the best blend, and that blend's means for the `held` rows.
+
+    `rivals` are the GLS ensemble and the one in which the `terms` were tempered.
+    """
+    (plain, tempered), rows, start = rivals, problem.take(held), outcome.fit.estimate
+    own = start
+    if problem.family:
+        own = variances_around(rows, tempered.fixed, start, reml, LARGE_REFIT_TOLERANCE)
+    share = tempered_share(
+        rows,
+        _levelled(rows, plain.fixed + plain.known, start, shared)[1],
+        _levelled(rows, tempered.fixed + tempered.known, own, shared)[1],
+    )
+    if not share:
+        return outcome, None
+
+    def blend(one: Floats, other: Floats) -> Floats:
+        return (1 - share) * one + share * other
+
+    unseen, columns = blend(plain.fixed, tempered.fixed), tempered.fit.columns
+    truth = variances_around(rows, unseen, own, reml)
+    coefficients = blend(plain.fit.estimate.coefficients, tempered.fit.estimate.coefficients)
+    fixed = blend(plain.explained, tempered.explained) + columns.dot(coefficients)
+    shift = _levelled(problem, fixed, truth, frozenset())[0]
+    coefficients[0] += shift
+    covariance, residual = conditioned(problem, fixed + shift, truth)
+    fit = replace(tempered.fit, response=columns.dot(coefficients) + residual)
+    working = tempering.WorkingEstimate(fit, replace(truth, coefficients=coefficients), reml)
+    predictor = Predictor(
+        outcome.predictor.tree,
+        plain.ensemble.blended(tempered.ensemble, share),
+        coefficients,
+        working.sandwich(truth.params),
+        Posterior.of(covariance, columns, residual),
+    )
+    if len(terms) > 1:
+        fits = conditioned(rows, plain.fixed, start), conditioned(rows, unseen, truth)
+        terms = tempering.deciding_terms(terms, shared, *fits)
+    outcome = replace(
+        outcome,
+        forecast=Forecast(predictor, float(truth.scale), terms),
+        working=working,
+        details={**outcome.details, "tempered_share": share},
+    )
+    return outcome, _levelled(rows, unseen + blend(plain.known, tempered.known), truth, shared)[1]
