@@ -251,6 +251,11 @@ MOST_ADDED_TERMS = 3
 FORECAST_SHARE = 0.2
 FORECAST_ROWS = 10_000
 FORECAST_TREES = 30
+# Curves carry half of a trend on. A trend that has bent, at this level of a test, is taken to be as
+# likely to halt as to hold. At those odds the whole slope pays only if it leaves this share of the
+# error: with noise n and the half slope's error q, that is where n(4q + n) = (q + n)².
+BEND_LEVEL = 0.01
+BENT_TREND_SHARE = 1 / 3
 
 # The rival methods
 

@@ -5,10 +5,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from mixedtrees._options import strict_keywords
-from mixedtrees._runtime import one_blas_thread, progress_bar
+from mixedtrees._runtime import one_blas_thread, progress_bar, warn
 from mixedtrees._tuning import (
+    BEND_LEVEL,
+    BENT_TREND_SHARE,
+    COLLINEAR,
     FORECAST_ROWS,
     FORECAST_SHARE,
     FORECAST_TREES,
@@ -81,7 +85,8 @@ def auto(
     -------
     Model
         Its ``fit()`` returns `EnsembleResults`. Their ``formula`` is the choice, with which `boost`
-        gives the same fit, and their ``search`` says what was tried.
+        gives the same fit, and their ``search`` says what was tried. Their ``update``, and
+        `cross_validate` of them, keep that formula; to validate the search too, pass the model.
 
     Examples
     --------
@@ -125,6 +130,11 @@ class AutoModel(BoostModel):
         """Choose the terms, and fit them; the options are those of `Model.fit`."""
         self._checked_method(reml, n_quad)
         search = _Search(self, np.arange(self._problem.n_rows), self._progress(False))
+        if self._time is not None and search.clock is None:
+            warn(
+                f"The time, {self._time!r}, is not a numeric or date variable of the formula, so "
+                "forecasts get no trend or drift in it. List it in tree(), as numbers or dates."
+            )
         result = search.model.fit(reml, n_quad=n_quad)
         details = {"search": [list(each) for each in search.trials], "time": self._time}
         record = replace(result._record, details={**result._record.details, **details})
@@ -151,7 +161,7 @@ class _Search:
     def __init__(self, typed: AutoModel, rows: Ints, progress: bool | None) -> None:
         self._typed, self._rows = typed, rows
         self._material = Material.of(typed._encoder, typed._frame, typed._design.rows[rows])
-        self._clock = self._material.plain(typed._time)
+        self.clock = self._material.plain(typed._time)
         self._terms: list[str] = []
         self.trials: list[Trial] = []
         self.model = typed._with([])
@@ -168,7 +178,7 @@ class _Search:
         fit = fit_mixed(problem, reml=not problem.family, tolerance=LARGE_REFIT_TOLERANCE)
         survey = Survey(problem, fit, self.model._encoder.terms, self._material, factor)
         if self._typed._time is not None:
-            survey.keep_processes_to(self._clock)
+            survey.keep_processes_to(self.clock)
         for _ in range(MOST_ADDED_TERMS):
             findings, step = survey.findings(SURVEY_FITS), len(self._terms) + 1
             worthwhile = (each.candidate for each in findings if each.is_worthwhile)
@@ -212,11 +222,12 @@ class _Search:
             each._replace(forecast_error=float(weights @ best)) if each.chosen else each
             for each in self.trials
         ]
-        if self._clock and (typed._time,) not in typed._encoder.linear_columns:
-            rival = losses([*random, self._clock])
-            if wins := _is_clearly_less(rival, best, weights, groups[late]):
-                self._terms, best = [*random, self._clock], rival
-            self.trials.append(Trial(step, self._clock, None, float(weights @ rival), wins))
+        if self.clock and (typed._time,) not in typed._encoder.linear_columns:
+            rival = losses([*random, self.clock])
+            share = 1.0 if self._has_been_straight(sample, times[sample]) else BENT_TREND_SHARE
+            if wins := _is_clearly_less(rival, share * best, weights, groups[late]):
+                self._terms, best = [*random, self.clock], rival
+            self.trials.append(Trial(step, self.clock, None, float(weights @ rival), wins))
         if random:
             rival = losses(self._terms[len(random) :])
             if wins := _is_clearly_less(rival, best, weights, groups[late]):
@@ -226,6 +237,17 @@ class _Search:
                 Trial(step + 1, _NO_RANDOM_TERMS, None, float(weights @ rival), wins)
             )
         self.model = typed._with(self._terms)
+
+    def _has_been_straight(self, sample: Ints, times: Floats) -> bool:
+        """Whether a score test finds no square or cube in the trend that all groups share."""
+        assert self.clock is not None
+        problem = self._typed._with([*self._terms, self.clock])._problem.take(self._rows[sample])
+        problem = problem.with_linear(problem.estimable_linear())
+        fit = fit_mixed(problem, reml=not problem.family, tolerance=LARGE_REFIT_TOLERANCE)
+        bends = ((times - times.mean()) / times.std())[:, None] ** [2, 3]
+        scores = bends.T @ fit.dual
+        gain = scores @ np.linalg.lstsq(bends.T @ fit.apply(bends), scores, rcond=COLLINEAR)[0]
+        return bool(special.chdtrc(2, max(gain, 0) / fit.estimate.scale) > BEND_LEVEL)
 
 
 def _is_clearly_less(one: Floats, other: Floats, weights: Floats, groups: Ints) -> bool:

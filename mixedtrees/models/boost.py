@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,7 +108,7 @@ def boost(
     temper : bool
         Also boost under a working covariance in which differences between groups count for more,
         and give new groups the blend of the two that best predicts held-out groups. It needs ten
-        groups, `early_stopping` and the histogram search, and adds half to the time.
+        groups, `early_stopping` and the histogram search, and about doubles the time.
     random_state : int, numpy.random.Generator or None
         The seed for the held-out folds and for the random draws in growing each tree.
     n_jobs : int, optional
@@ -160,12 +159,6 @@ class _Run(NamedTuple):
     folds: Sequence[Fold]
     found: Validation
 
-    @classmethod
-    def of(
-        cls, plan: Plan, folds: Sequence[Fold], rng: np.random.Generator, start: Estimate
-    ) -> "_Run":
-        return cls(plan, folds, boosting.validate(plan, folds, start, rng))
-
     @property
     def variances(self) -> Estimate:
         """Those in force when it was at its best."""
@@ -188,12 +181,12 @@ class _Run(NamedTuple):
                 out += predict_terms(covariance, covariance.solve(residual), test, shared)
         return pooled(self.found.fixed, rows), np.concatenate(known)
 
-    def error(self, variances: Estimate) -> float:
-        """That of the judged rows, whose groups are known."""
-        problem, judged = self.plan.problem, [fold.judged for fold in self.folds]
-        rows, names = problem.take(np.concatenate(judged)), problem.structure.names
-        fixed, known = self.held_out(judged, variances, names)
-        return rows.mean_loss(means_given(rows, fixed + known, variances.params, names))
+    def error(self, variances: Estimate, shared: frozenset[str]) -> float:
+        """That of the judged rows, which know the `shared` terms."""
+        judged = [fold.judged for fold in self.folds]
+        rows = self.plan.problem.take(np.concatenate(judged))
+        fixed, known = self.held_out(judged, variances, shared)
+        return rows.mean_loss(means_given(rows, fixed + known, variances.params, shared))
 
 
 def _at_random(plan: Plan) -> Plan:
@@ -248,18 +241,16 @@ class BoostModel(EnsembleModel):
 
     def _validated(self, plan: Plan, start: Estimate, rng: np.random.Generator) -> Outcome:
         problem, reml, shared = plan.problem, plan.reml, self._shared
-        folds, streams = self._folds(problem, rng), rng.spawn(4)
-        unseen, run_of = [fold.unseen for fold in folds], partial(_Run.of, start=start)
+        folds, (one, other) = self._folds(problem, rng), rng.spawn(2)
+        unseen = [fold.unseen for fold in folds]
         plans = [plan] if self._options["criterion"] else [plan, _at_random(plan)]
-        with threaded_map(self._options["n_jobs"]) as each:
-            runs = list(each(run_of, plans, [folds] * len(plans), streams))
-        plain = min(runs, key=lambda run: run.error(run.variances))
-        held, booster = np.concatenate(unseen), plain.on_all_rows(streams[2])
+        plain = self._best_of(plans, folds, start, problem.structure.names, one)
+        held, booster = np.concatenate(unseen), plain.on_all_rows(one)
         fixed = pooled(plain.found.fixed, unseen)
         variances = variances_around(problem.take(held), fixed, plain.variances, reml)
         fit = fit_mixed(problem, reml=reml, explained=booster.explained, at=variances)
         if shared == problem.structure.names:
-            error = plain.error(variances)
+            error = plain.error(variances, shared)
         else:
             rows, known = problem.take(held), plain.held_out(unseen, variances, shared)[1]
             error = rows.mean_loss(means_given(rows, fixed + known, variances.params, shared))
@@ -269,17 +260,16 @@ class BoostModel(EnsembleModel):
         if terms := self._tempered_terms(problem, plan.cap, start, variances):
             everyone = np.arange(problem.n_rows)
             by_groups = [Fold(np.setdiff1d(everyone, own), own, own) for own in unseen]
-            second = run_of(
-                replace(plans[-1], tempered=terms),
-                by_groups,
-                streams[3],
-            )
-            other, working = second.on_all_rows(streams[3]), second.plan.steering(second.variances)
-            capped = fit_mixed(problem, reml=reml, explained=other.explained, at=working)
+            # Between groups, a curve can rest on the few that lie far out.
+            smooth = replace(plans[-1], tempered=terms)
+            plans = [smooth] + [replace(smooth, shapes=())] * bool(plan.shapes)
+            second = self._best_of(plans, by_groups, start, shared, other)
+            tempered, working = second.on_all_rows(other), smooth.steering(second.variances)
+            capped = fit_mixed(problem, reml=reml, explained=tempered.explained, at=working)
             held_out = second.held_out(unseen, variances, shared)
             rivals = (
                 Rival(booster.ensemble(), fit, booster.explained, fixed, known),
-                Rival(other.ensemble(), capped, other.explained, *held_out),
+                Rival(tempered.ensemble(), capped, tempered.explained, *held_out),
             )
             outcome = self._with_blend(outcome, problem, rivals, held, terms, reml)
             stopped &= second.found.stopped or not outcome.forecast
@@ -289,6 +279,21 @@ class BoostModel(EnsembleModel):
             f"Boosting reached n_trees={plan.most_trees:,} before it stopped improving; try more."
         )
         return replace(outcome, notes=(*outcome.notes, note))
+
+    def _best_of(
+        self,
+        plans: Sequence[Plan],
+        folds: Sequence[Fold],
+        start: Estimate,
+        shared: frozenset[str],
+        rng: np.random.Generator,
+    ) -> _Run:
+        def run(plan: Plan, own: np.random.Generator) -> _Run:
+            return _Run(plan, folds, boosting.validate(plan, folds, start, own))
+
+        with threaded_map(self._options["n_jobs"]) as each:
+            runs = list(each(run, plans, rng.spawn(len(plans))))
+        return min(runs, key=lambda own: own.error(own.variances, shared))
 
     def _folds(self, problem: Problem, rng: np.random.Generator) -> list[Fold]:
         """Each lacks a fifth of the groups, and is judged by a fifth of the other groups' rows.

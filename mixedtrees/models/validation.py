@@ -36,6 +36,7 @@ class Job(NamedTuple):
     training: Ints
     held: Ints
     seed: int
+    is_forward: bool = False
 
 
 @strict_keywords
@@ -65,7 +66,8 @@ def cross_validate(
         A number of folds, or a column or array that gives each row's fold.
     time : str, optional
         A column of numbers or dates along which later rows are to be predicted. The later half of
-        its values is then cut into `folds` periods, and each is predicted from all earlier rows.
+        its values is then cut into `folds` periods, at most one a value, and each is
+        predicted from all earlier rows.
     random_state : int, numpy.random.Generator or None
         The seed for the folds, and for models that have no `random_state` of their own.
     n_jobs : int, optional
@@ -101,7 +103,7 @@ def cross_validate(
     splits = _splits(first, shared, folds, time, rng)
     seeds = rng.integers(2**31, size=len(splits)).tolist()
     jobs = [
-        Job(model, *method, _own_shared(model, target, shared), *split, seed)
+        Job(model, *method, _own_shared(model, target, shared), *split, seed, time is not None)
         for model, method in named.values()
         for split, seed in zip(splits, seeds, strict=True)
     ]
@@ -255,6 +257,11 @@ def fold_means(job: Job) -> Floats:
     training = problem.take(job.training)
     kept = training.estimable_linear(model._encoder.has_tree)
     training, test = training.with_linear(kept), problem.take(job.held).with_linear(kept)
+    if job.is_forward and (lost := _lost_terms(model, job.training, job.held)):
+        raise DataError(
+            f"The earlier rows cannot estimate {lost}, which later ones need, so this model cannot "
+            "forecast. Leave that term out; for a time, use a number and not a factor."
+        )
     if training.family and not model._encoder.has_tree:
         _check_outcomes(training.response, training.family)
     own = model._options.get("random_state")
@@ -275,6 +282,13 @@ def fold_means(job: Job) -> Floats:
         is_new &= ~np.isin(held.term.codes, seen.term.codes)
     as_new = means(forecast.predictor, shared - forecast.terms)
     return as_new if is_new.all() else np.where(is_new, as_new, means(outcome.predictor, shared))
+
+
+def _lost_terms(model: Model, training: Ints, held: Ints) -> str:
+    """The first linear column that is constant in the training rows, but not in the held ones."""
+    linear, first = model._design.linear, model._design.linear[training[0]]
+    lost = (linear[training] == first).all(axis=0) & (linear[held] != first).any(axis=0)
+    return model._encoder.linear_names[lost.argmax()] if lost.any() else ""
 
 
 def _with_added_terms(

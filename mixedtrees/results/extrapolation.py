@@ -28,7 +28,7 @@ def warn_if_beyond(record: Record, features: Features) -> None:
         if listed := [text for place, text in found.items() if place in used]:
             warn(
                 f"These data lie beyond the training range of {'; '.join(listed)}. Trees are level "
-                "there, so the predictions and their intervals may miss a trend."
+                "there, and only linear terms go on at their whole slope, so take care."
                 + " To forecast, see auto(time=)."
                 * (record.details.get("time") is None)
             )

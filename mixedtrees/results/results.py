@@ -1452,7 +1452,8 @@ class EnsembleResults(Results):
         """What `mixedtrees.auto` tried, a ``term`` in each row, and whether it was ``chosen``.
 
         ``gain`` is the rise of the log-likelihood, given the terms of earlier ``step``s. With a
-        `time`, ``forecast_error`` is the error in forecasting the last times of the data.
+        `time`, ``forecast_error`` is the error in forecasting the last times of the data; a last
+        row then tries the model without the added random terms.
         """
         if "search" not in self._record.details:
             raise UnavailableError("Only a fit of auto() has a search. See suggest().")

@@ -243,3 +243,20 @@ def test_predicting_beyond_a_split_variable_warns(tmp_path):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result.predict(data.assign(item=99, year=data["year"].where(data.index > 0, 2010)))
+
+
+def test_a_time_that_the_model_cannot_follow_is_not_passed_over():
+    data = world(n_groups=8, size=6)
+    with pytest.warns(mt.DataWarning, match="no trend"):
+        mt.auto("y ~ tree(x) + (1 | g)", data, time="year").fit()
+    with pytest.raises(mt.DataError, match="2003.*cannot forecast"):
+        mt.cross_validate(mt.lmer("y ~ C(year) + (1 | g)", data), time="year")
+
+
+def test_a_trend_that_has_bent_must_do_far_better_than_half_of_it():
+    data = world().eval("y = y + 0.15 * (year - 2000) + 2 * (year == 2000)")
+    straight, bent = (
+        mt.auto(TYPED, each, time="year", random_state=0).fit().search.set_index("term")
+        for each in (data.query("year > 2000"), data)
+    )
+    assert (straight.loc["year", "chosen"], bent.loc["year", "chosen"]) == (True, False)
