@@ -1,4 +1,4 @@
-"""How often intervals cover, how often noise is split, and how well ensembles find variances."""
+"""How often intervals cover, how often noise is split or noted, and how well variances are found."""
 
 import numpy as np
 import pandas as pd
@@ -85,6 +85,23 @@ def false_splits(n_groups, runs=500, n=400):
         print_row(kind, f"{split / runs:.1%}")
 
 
+def needless_notes(runs=100):
+    """How often a summary asks for a term, on data that the formula describes."""
+    rng, linear = np.random.default_rng(3), "y ~ I(a > 0) * I(b > 0) + a + b + c + level + (1 | g)"
+    models = {
+        "lmer": lambda data: mt.lmer(linear, data),
+        "retco": lambda data: mt.retco(FORMULA, data),
+        "glmer, binary": lambda data: mt.glmer(linear, data.eval("y = y > 1"), family="binomial"),
+    }
+    print_header("Summaries that suggest a term", "10 groups of 40", "100 groups of 4")
+    for name, model in models.items():
+        shares = []
+        for shape in (10, 40), (100, 4):
+            fits = (model(simulate(rng, *shape, 1.0)).fit() for _ in range(runs))
+            shares.append(np.mean(["suggest()" in str(fit.summary()) for fit in fits]))
+        print_row(name, *(f"{share:.0%}" for share in shares))
+
+
 def variances(runs=10):
     rng = np.random.default_rng(2)
     samples = [simulate(rng, 200, 10, 1.0) for _ in range(runs)]
@@ -94,6 +111,7 @@ def variances(runs=10):
         ("forest, sample_by='rows'", mt.forest, {"sample_by": "rows"}),
         ("forest, in-sample (sample_fraction=1)", mt.forest, {"sample_fraction": 1, "n_trees": 50}),
         ("boost", mt.boost, {}),
+        ("boost, target='same'", mt.boost, {"target": "same"}),
         ("boost, in-sample (1,000 rounds)", mt.boost, {"early_stopping": False, "n_trees": 1000}),
     ]:
         fits = (function(FORMULA, data, random_state=0, **options).fit() for data in samples)
@@ -105,4 +123,5 @@ if __name__ == "__main__":
     coverage()
     false_splits(10)
     false_splits(40)
+    needless_notes()
     variances()

@@ -40,7 +40,7 @@ from mixedtrees.formula.variables import Variable
 from mixedtrees.mixed.fitting import conditioned, fit_mixed
 from mixedtrees.mixed.gls import LeafSolver, Projection
 from mixedtrees.mixed.problem import Features, Problem
-from mixedtrees.trees.holdout import assign_folds, averaged_means
+from mixedtrees.trees.holdout import assign_folds, averaged_means, held_out_means
 
 Kind = Literal["slope", "process", "cells"]
 
@@ -241,7 +241,8 @@ class Survey:
         """Whether the gain of a `wider` fit is real.
 
         Laplace's approximation rewards huge variances for effects that rest on a few binary rows
-        each. So in a generalized model the term must also predict held-out rows better.
+        each. So in a generalized model the term must also predict held-out rows better, over both
+        of the ways in which they may be predicted: at the modes, and averaged.
         """
         problem = self._problem
         if not problem.family:
@@ -250,13 +251,14 @@ class Survey:
 
         def loss(fit: Projection) -> float:
             structure = fit.covariance.structure.reweighted(problem.structure.weights)
-            rows, means = replace(problem, structure=structure), np.empty(problem.n_rows)
+            rows, means = replace(problem, structure=structure), np.empty((2, problem.n_rows))
             fixed = self._explained + fit.estimate.coefficients[0]
             for held in (fold == number for number in np.unique(fold)):
                 training, test = rows.take(np.flatnonzero(~held)), rows.take(np.flatnonzero(held))
                 known = conditioned(training, fixed[~held], fit.estimate)
-                means[held] = averaged_means(*known, test, fixed[held])
-            return problem.mean_loss(means)
+                means[0, held] = held_out_means(*known, test, fixed[held], structure.names)
+                means[1, held] = averaged_means(*known, test, fixed[held])
+            return sum(map(problem.mean_loss, means))
 
         return loss(wider) < loss(self._fit)
 
