@@ -1,4 +1,4 @@
-"""How often intervals cover, how often noise is split or noted, and how well variances are found."""
+"""How often intervals cover and noise is split or noted, and how well variances are found."""
 
 import numpy as np
 import pandas as pd
