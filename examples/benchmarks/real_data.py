@@ -161,7 +161,7 @@ DEVELOPMENT = [
     Dataset("causaldata", "texas", "bmprison", "year alcohol income ur poverty black", "statefip"),
 ]
 
-# These played no part in any choice.
+# These are the check; docs/performance.md says what little they had a part in.
 HELD_OUT = [
     Dataset("plm", "Snmesp", "n", "year w k i f", "firm"),
     Dataset("plm", "SumHes", "log(gdp)", "year opec com pop sr", "country"),
