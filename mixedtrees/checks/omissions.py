@@ -36,6 +36,7 @@ from mixedtrees.ensembles.curves import Smoother, most_promising, shapes_of
 from mixedtrees.formula import Encoder, TermInfo, update_formula
 from mixedtrees.formula.data import Rows, Table
 from mixedtrees.formula.expressions import BARE_COLUMN, Expression
+from mixedtrees.formula.features import known_codes
 from mixedtrees.formula.variables import Variable
 from mixedtrees.mixed.fitting import conditioned, fit_mixed
 from mixedtrees.mixed.gls import LeafSolver, Projection
@@ -103,7 +104,10 @@ class Material(NamedTuple):
         for variable in filter(None, map(_one_column, written)):
             found.setdefault(variable.expression.name, variable)
         rows, variables = Rows(Table(frame), positions), list(found.values())
-        values = [v.numbers(rows) if v.levels is None else _codes(v, rows) for v in variables]
+        values = [
+            v.numbers(rows) if v.levels is None else known_codes(v.labels(rows)[0], v)
+            for v in variables
+        ]
         counts = np.array([0 if v.levels is None else len(v.levels) for v in variables], np.int64)
         return cls(variables, Features(np.reshape(values, (-1, len(positions))), counts))
 
@@ -121,11 +125,6 @@ def _one_column(variable: Variable) -> Variable | None:
         return None
     columns = variable.expression.columns
     return Variable(Expression(str(columns[0]), BARE_COLUMN, columns), ("label",), "number")
-
-
-def _codes(variable: Variable, rows: Rows) -> Floats:
-    codes = variable.labels(rows)[0]
-    return np.where(codes < 0, np.nan, codes)
 
 
 def factors_of(infos: Sequence[TermInfo]) -> dict[str, int]:

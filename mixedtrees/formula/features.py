@@ -96,7 +96,7 @@ def learn_features(
                 f"{atom.text} gives a matrix, but a tree splits on single columns. "
                 "Use the variable itself, or move this term out of tree()."
             )
-        row[:] = learned.data if variable.levels is None else _known(learned.data, variable)
+        row[:] = learned.data if variable.levels is None else known_codes(learned.data, variable)
         missing = np.isnan(row)
         if missing.any() and not atom.is_column:
             undefined = missing & training.rows.complete(variable.expression.columns)
@@ -128,11 +128,12 @@ def encode_features(infos: Sequence[FeatureInfo], rows: Rows) -> Features:
         if variable.levels is None:
             row[:] = variable.numbers(rows)
         else:
-            row[:] = _known(variable.labels(rows)[0], variable)
+            row[:] = known_codes(variable.labels(rows)[0], variable)
     return Features(values, _level_counts(infos))
 
 
-def _known(codes: Ints, variable: Variable) -> Floats:
+def known_codes(codes: Ints, variable: Variable) -> Floats:
+    """The codes of training levels as numbers; NaN for a missing or unseen label."""
     assert variable.levels is not None
     return np.where((codes >= 0) & (codes < len(variable.levels)), codes, np.nan)
 

@@ -26,6 +26,8 @@ from mixedtrees.errors import DataWarning, LimitError
 from mixedtrees.formula import update_formula
 from mixedtrees.formula.expressions import imported
 from mixedtrees.mixed.fitting import fit_mixed
+from mixedtrees.mixed.gls import Projection
+from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
 from mixedtrees.models.boost import BoostModel, boost
 from mixedtrees.models.validation import Job, fold_means, read_times
@@ -173,9 +175,7 @@ class _Search:
 
     def _add_terms_of(self, factor: str) -> None:
         """Add the term that most raises the likelihood, while one does so by more than chance."""
-        problem = self.model._problem.take(self._rows)
-        problem = problem.with_linear(problem.estimable_linear())
-        fit = fit_mixed(problem, reml=not problem.family, tolerance=LARGE_REFIT_TOLERANCE)
+        problem, fit = _without_trees(self.model, self._rows)
         survey = Survey(problem, fit, self.model._encoder.terms, self._material, factor)
         if self._typed._time is not None:
             survey.keep_processes_to(self.clock)
@@ -241,13 +241,18 @@ class _Search:
     def _has_been_straight(self, sample: Ints, times: Floats) -> bool:
         """Whether a score test finds no square or cube in the trend that all groups share."""
         assert self.clock is not None
-        problem = self._typed._with([*self._terms, self.clock])._problem.take(self._rows[sample])
-        problem = problem.with_linear(problem.estimable_linear())
-        fit = fit_mixed(problem, reml=not problem.family, tolerance=LARGE_REFIT_TOLERANCE)
+        _, fit = _without_trees(self._typed._with([*self._terms, self.clock]), self._rows[sample])
         bends = ((times - times.mean()) / times.std())[:, None] ** [2, 3]
         scores = bends.T @ fit.dual
         gain = scores @ np.linalg.lstsq(bends.T @ fit.apply(bends), scores, rcond=COLLINEAR)[0]
         return bool(special.chdtrc(2, max(gain, 0) / fit.estimate.scale) > BEND_LEVEL)
+
+
+def _without_trees(model: BoostModel, rows: Ints) -> tuple[Problem, Projection]:
+    """Some rows of a model, and a rough fit of its linear and random terms to them."""
+    problem = model._problem.take(rows)
+    problem = problem.with_linear(problem.estimable_linear())
+    return problem, fit_mixed(problem, reml=not problem.family, tolerance=LARGE_REFIT_TOLERANCE)
 
 
 def _is_clearly_less(one: Floats, other: Floats, weights: Floats, groups: Ints) -> bool:

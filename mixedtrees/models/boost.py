@@ -254,7 +254,8 @@ class BoostModel(EnsembleModel):
         else:
             rows, known = problem.take(held), plain.held_out(unseen, variances, shared)[1]
             error = rows.mean_loss(means_given(rows, fixed + known, variances.params, shared))
-        outcome = self._outcome(booster.ensemble(), fit, error, shared, (_HELD_OUT,))
+        ensemble = booster.ensemble()
+        outcome = self._outcome(ensemble, fit, error, shared, (_HELD_OUT,))
 
         stopped = plain.found.stopped
         if terms := self._tempered_terms(problem, plan.cap, start, variances):
@@ -268,7 +269,7 @@ class BoostModel(EnsembleModel):
             capped = fit_mixed(problem, reml=reml, explained=tempered.explained, at=working)
             held_out = second.held_out(unseen, variances, shared)
             rivals = (
-                Rival(booster.ensemble(), fit, booster.explained, fixed, known),
+                Rival(ensemble, fit, booster.explained, fixed, known),
                 Rival(tempered.ensemble(), capped, tempered.explained, *held_out),
             )
             outcome = self._with_blend(outcome, problem, rivals, held, terms, reml)

@@ -18,7 +18,7 @@ from mixedtrees.mixed.families import Family
 from mixedtrees.models.base import Model
 from mixedtrees.results.prediction import shared_terms
 from mixedtrees.results.results import Results
-from mixedtrees.trees.holdout import assign_folds, held_out_means
+from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
 
 
 class _Method(NamedTuple):
@@ -254,9 +254,7 @@ def fold_means(job: Job) -> Floats:
     model = job.model._settled_on(job.training)
     shared = _with_added_terms(job.shared, job.model._encoder.terms, model._encoder.terms)
     problem = replace(model._problem, n_quad=job.n_quad)
-    training = problem.take(job.training)
-    kept = training.estimable_linear(model._encoder.has_tree)
-    training, test = training.with_linear(kept), problem.take(job.held).with_linear(kept)
+    training, test = parted(problem, job.training, job.held, model._encoder.has_tree)
     if job.is_forward and (lost := _lost_terms(model, job.training, job.held)):
         raise DataError(
             f"The earlier rows cannot estimate {lost}, which later ones need, so this model cannot "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixedtrees._tuning import FEWEST_HONEST_UNITS, LARGEST_HONEST_UNIT, LARGEST_UNIT
-from mixedtrees._typing import Bools, Floats, Ints
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.kriging import Kriging
 from mixedtrees.covariance.layout import cells, connected_blocks
 from mixedtrees.covariance.structure import Covariance, Structure
@@ -71,9 +71,11 @@ def assign_folds(
     return fold[units]
 
 
-def parted(problem: Problem, held: Bools, beside_intercept: bool = True) -> tuple[Problem, Problem]:
-    """The training and the test rows, with the linear terms that the former can estimate."""
-    training, test = (problem.take(np.flatnonzero(rows)) for rows in (~held, held))
+def parted(
+    problem: Problem, rows: Ints, held: Ints, beside_intercept: bool = True
+) -> tuple[Problem, Problem]:
+    """The training `rows` and the `held` ones, with the linear terms that the former estimate."""
+    training, test = problem.take(rows), problem.take(held)
     kept = training.estimable_linear(beside_intercept)
     return training.with_linear(kept), test.with_linear(kept)
 

@@ -128,5 +128,7 @@ def _folds(path: Path, rng: np.random.Generator, tick: Tick) -> Iterator[_Fold]:
     problem, rules = path.problem, replace(path.rules, max_leaves=len(path.steps) + 1)
     fold = assign_folds(problem, rules.criterion.shared, CV_FOLDS, rng)
     for number in np.unique(fold):
-        training, test = parted(problem, fold == number)
+        training, test = parted(
+            problem, np.flatnonzero(fold != number), np.flatnonzero(fold == number)
+        )
         yield _Fold(Grower(training, rules, on_evaluation=tick).path(), test)
