@@ -4,27 +4,29 @@ import gc
 import hashlib
 import logging
 import os
+import signal
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils, event
+from numba.core import caching, cgutils, event
 from numba.extending import intrinsic, register_jitable
+
+from mixedtrees.errors import UnavailableError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning.
-OPTIONS: Any = {
-    "nogil": True,
-    "no_cfunc_wrapper": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-}
+OPTIONS: Any = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+# Sums may be reordered so that they vectorise; NaN and infinity keep their meaning. Only code that
+# Python calls may do so: a callee is optimised once more in the cache, and would round otherwise.
+_REORDERING = {"reassoc", "contract", "nsz"}
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 # Compiled functions, and all that they call or take constants and types from.
 _COMPILED_SOURCES = (
@@ -65,7 +67,12 @@ def inner(function: F) -> F:
     return registered
 
 
-def compiled(function: F) -> F:
+def callee(function: F) -> F:
+    """Like `compiled`, for a function that compiled code calls too."""
+    return compiled(function, reorders=False)
+
+
+def compiled(function: F, reorders: bool = True) -> F:
     """Compile `function` on first use.
 
     numba caches beside the source or, if that is read-only, in the user's cache folder. Where both
@@ -74,26 +81,92 @@ def compiled(function: F) -> F:
     # numba checks only a function's own file, but its machine code holds its callees' too, and pip
     # leaves the cache behind on upgrading. The cache's file names come from this name.
     function.__qualname__ += f"_{_DIGEST}"
-    options = options_for(function)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function if ".covariance." in function.__module__ else cast(F, _needs_compiler)
+    dispatcher = numba.njit(fastmath=_REORDERING if reorders else False, **options_for(function))(
+        function
+    )
+    if cache := _cache_for(function):
+        dispatcher._cache = cache
+    return cast(F, dispatcher)
+
+
+def _needs_compiler(*arguments: Any) -> None:
+    """The trees' loops use narrow integers, which would overflow in silence as plain Python."""
+    raise UnavailableError("Trees need numba's compiler. Unset NUMBA_DISABLE_JIT, or set it to 0.")
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Machine code is kept with a checksum, since running a damaged copy would crash."""
+
+    def _save_data(self, name: str, data: Any) -> None:
+        content = self._dump(data)
+        with self._open_for_write(self._data_path(name)) as file:
+            file.write(content + hashlib.sha256(content).digest())
+
+    def _load_data(self, name: str) -> Any:
+        whole = Path(self._data_path(name)).read_bytes()
+        if hashlib.sha256(whole[:-_CHECKSUM_BYTES]).digest() != whole[-_CHECKSUM_BYTES:]:
+            return None
+        return super()._load_data(name)
+
+
+class _Cache(caching.FunctionCache):
+    """One that only saves time: what cannot be read is compiled again, and need not be written."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with _interrupts_held():
+            try:
+                return super().load_overload(sig, target_context)
+            except Exception:  # unpickling a damaged index can raise anything
+                with suppress(OSError):
+                    self.flush()
+                return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with _interrupts_held(), suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def _cache_for(function: Callable[..., Any]) -> _Cache | None:
+    with suppress(RuntimeError):
+        return _Cache(function)
+    config: Any = numba.config
+    configured, folder = config.CACHE_DIR, _private_folder()
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        config.CACHE_DIR = str(folder or "")
+        return _Cache(function)
     except RuntimeError:
-        folder = _private_folder()
-    if folder is None:
-        return cast(F, numba.njit(**options)(function))
-    configured = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-    try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return None
     finally:
-        numba.config.CACHE_DIR = configured  # type: ignore[attr-defined]
+        config.CACHE_DIR = configured
+
+
+@contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Deliver Ctrl-C at the end. In one of LLVM's callbacks it would be printed and ignored."""
+    handler, held = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *details: held.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])
 
 
 class _WhileCompiling(event.Listener):
     """Says why a first fit is slow. numba compiles one function at a time, callees within it."""
 
     def __init__(self) -> None:
-        self._depth, self._was_collecting = 0, False
+        self._depth, self._undo = 0, ExitStack()
         self._announced: set[str] = set()
 
     def on_start(self, event: Any) -> None:
@@ -104,8 +177,10 @@ class _WhileCompiling(event.Listener):
         if self._depth > 1:
             return
         # The compiler makes millions of objects, and collecting them takes a fifth of its time.
-        self._was_collecting = gc.isenabled()
+        if gc.isenabled():
+            self._undo.callback(gc.enable)
         gc.disable()
+        self._undo.enter_context(_interrupts_held())
         what = "ensembles" if ".ensembles." in module else "models"
         if what not in self._announced:
             self._announced.add(what)
@@ -114,9 +189,9 @@ class _WhileCompiling(event.Listener):
             )
 
     def on_end(self, event: Any) -> None:
-        if self._depth == 1 and self._was_collecting:
-            gc.enable()
         self._depth = max(self._depth - 1, 0)
+        if not self._depth:
+            self._undo.close()
 
 
 event.register("numba:compile", _WhileCompiling())

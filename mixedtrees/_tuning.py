@@ -67,12 +67,9 @@ POSTERIOR_DRAWS = 200
 
 # Binary and count responses
 
-# The precision of a normal prior on each coefficient, on a basis of unit spread: an SD of 100 on
-# the scale of the link. It moves a finite estimate by a small fraction of a per cent of its
-# standard error, and keeps a separated one finite.
+# The precision of a normal prior on separated coefficients, on a basis of unit spread: an SD of 100
+# on the scale of the link. The others have none.
 COEFFICIENT_PRECISION = 1e-4
-# A combination of coefficients is separated if that prior gives this share of its precision.
-SEPARATED = 0.01
 # What Firth's correction adds to a single proportion or rate.
 PURE_LEAF_EVENTS = 0.5
 # A score test is far from normal on a side with less evidence than this, a row's evidence being the
@@ -133,6 +130,11 @@ FEWEST_GROUPS_IN_LEAF = 3
 CHARGE_SHARES = (1.0, 0.5, 0.35, 0.2)
 SHRINKAGES = (0.1, 0.25, 0.5, 1.0)
 
+# A cut lies between groups if the noise gives less than this share of its contrast's variance.
+NOISE_SHARE = 0.5
+# One effect between groups can hide another, so that search looks this many splits further.
+LOOK_AHEAD = 2
+
 # Tempering
 
 # The most working variance of a term, in squared standard errors of a typical group's mean. A
@@ -143,8 +145,8 @@ FEWEST_GROUPS = 10
 # What Cp pays for a split: 2 for each of the three or so degrees of freedom that a fitted
 # threshold uses up.
 SPLIT_PRICE = 6.0
-# A tempered search is a second chance to split pure noise, so its first step gets only this share
-# of the level. That also covers the small-sample error of its gain with ten groups.
+# A tempered search, or one between groups, is a second chance to split pure noise, so it gets only
+# this share of the level. That also covers the small-sample error of its gain with ten groups.
 SECOND_CHANCE = 0.2
 # A true variance costs a pass over the rows, so at most this many of the best cuts get one.
 CONTENDERS = 12
@@ -282,6 +284,12 @@ MANY_LEVELS = 100
 # is this many times the range of the rest. Real skewed data seldom have such a gap.
 WILD_SHARE = 0.2
 WILD_GAP = 4.0
+# Weights on counts may be a survey's if their mean is this large or, if they are not whole numbers,
+# if it is this factor from 1.
+LARGE_FREQUENCY = 50.0
+WEIGHT_SLACK = 1.25
+# No estimate can undo offsets that are this far apart the wrong way, on the scale of the link.
+WIDEST_OFFSET = 40.0
 
 # Reports
 

@@ -122,8 +122,8 @@ class Predictor:
 
 
 @dataclass(frozen=True)
-class Forecast:
-    """A second predictor, for the rows that the mixed model's own values would predict badly.
+class NewGroupValues:
+    """What predicts the rows that the mixed model's own values would predict badly.
 
     Attributes
     ----------
@@ -161,14 +161,16 @@ class Record:
     details : dict
         Figures particular to the kind of model, as JSON data.
     notes : tuple of str
-        Sentences for the summary about how the fit went.
+        Sentences for the summary about how the fit went on these data.
+    remarks : tuple of str
+        Those that hold for any fit of this kind, which only the full summary has.
     n_rows, n_estimation : int
         The rows used, and those of them behind the likelihood: half, in an honest fit.
     leaf_counts : ndarray of int64, shape (leaves, 2)
         The estimation rows and their groups in each leaf.
     steps : tuple of Step
         The growth path, of which the first `n_kept` steps made the tree.
-    forecast : Forecast or None
+    new_group : NewGroupValues or None
         What predicts new groups, if `predictor` does not.
     family : Family or None
         None for a normal response. Otherwise the predictors are on the scale of its link.
@@ -192,21 +194,22 @@ class Record:
     notes: tuple[str, ...] = ()
     steps: tuple[Step, ...] = ()
     n_kept: int = 0
-    forecast: Forecast | None = None
+    new_group: NewGroupValues | None = None
     family: Family | None = None
     ranges: Floats | None = None
+    remarks: tuple[str, ...] = ()
 
     @property
     def title(self) -> str:
         return KINDS[self.kind].title
 
     @property
-    def forecasting(self) -> Self:
-        """The record with its forecast, if any, in the mixed model's place."""
-        if self.forecast is None:
+    def for_new_groups(self) -> Self:
+        """The record with its new group values, if any, in the mixed model's place."""
+        if self.new_group is None:
             return self
-        predictor, scale = self.forecast.predictor, self.forecast.scale
-        return replace(self, predictor=predictor, scale=scale, forecast=None)
+        predictor, scale = self.new_group.predictor, self.new_group.scale
+        return replace(self, predictor=predictor, scale=scale, new_group=None)
 
     def counted(self, features: Features) -> Self:
         """The record whose ensembles, if any, know how many of these rows each leaf has."""
@@ -214,9 +217,9 @@ class Record:
         def with_counts(own: Predictor) -> Predictor:
             return replace(own, ensemble=own.ensemble.counted(features)) if own.ensemble else own
 
-        if forecast := self.forecast:
-            forecast = replace(forecast, predictor=with_counts(forecast.predictor))
-        return replace(self, predictor=with_counts(self.predictor), forecast=forecast)
+        if new_group := self.new_group:
+            new_group = replace(new_group, predictor=with_counts(new_group.predictor))
+        return replace(self, predictor=with_counts(self.predictor), new_group=new_group)
 
     @property
     def searched(self) -> bool:
@@ -241,8 +244,8 @@ class Statistics(Protocol):
     def satterthwaite(self) -> Satterthwaite: ...
 
     @property
-    def forecast_satterthwaite(self) -> Satterthwaite:
-        """That of `Record.forecasting`."""
+    def new_group_satterthwaite(self) -> Satterthwaite:
+        """That of `Record.for_new_groups`."""
 
     @property
     def term_notes(self) -> tuple[str, ...]:
@@ -260,7 +263,7 @@ class Statistics(Protocol):
 @dataclass(frozen=True)
 class SavedStatistics:
     satterthwaite: Satterthwaite
-    forecast_satterthwaite: Satterthwaite
+    new_group_satterthwaite: Satterthwaite
     term_notes: tuple[str, ...]
     criterion_path: Floats
     variance_parts: Floats

@@ -2,7 +2,6 @@
 
 import importlib
 import inspect
-import itertools
 import re
 import runpy
 from pathlib import Path
@@ -16,6 +15,10 @@ import mixedtrees as mt
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def prose(page):
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
 
 
 def blocks(page, language):
@@ -36,18 +39,23 @@ def test_code_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch, capsys)
 
 @each_page
 def test_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / link).exists(), link
+    for link, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", prose(target), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_readme_lists_every_page_and_the_api_page_every_name():
     readme, api = ((ROOT / name).read_text("utf-8") for name in ("README.md", "docs/api.md"))
     assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    quoted = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", api))))
     classes = mt.Model, mt.TreeResults, mt.EnsembleResults
     names = [*mt.__all__, *(name for cls in classes for name in dir(cls) if name[0] != "_")]
     for function in mt.retco, mt.forest, mt.boost, mt.auto, mt.reem, mt.merf, mt.mrf:
         names += inspect.signature(function).parameters
-    assert [name for name in names if not re.search(rf"\b{name}\b", api)] == []
+    assert [name for name in names if name not in quoted] == []
 
 
 def test_quick_start(capsys):
@@ -69,18 +77,21 @@ def table_rows(capsys):
 def test_calibration_benchmark_on_a_few_runs(benchmark_module, capsys):
     calibration = benchmark_module("calibration")
     calibration.coverage(runs=2)
-    calibration.false_splits(40, runs=2)
+    calibration.false_splits(40, runs=25)
     shares = [float(share) for share in re.findall(r"([\d.]+)%", capsys.readouterr().out)]
     coverages, false_splits = np.reshape(shares[:-6], (-1, 4)), shares[-6:]
     assert 88 < coverages[:, 2:].mean() < 98
-    assert np.mean(false_splits) < 20
+    assert np.mean(false_splits) < 8
 
 
 def test_generalized_calibration_benchmark_on_one_run(benchmark_module, capsys):
     calibration = benchmark_module("generalized_calibration")
     calibration.false_splits(runs=1)
     calibration.coverage(runs=1)
-    assert len(table_rows(capsys)) == 4 + 3 * len(calibration.RESPONSES)
+    shares = [float(share) for share in re.findall(r"([\d.]+)%", capsys.readouterr().out)]
+    false_splits, coverages = np.split(shares, [4 * len(calibration.RESPONSES)])
+    assert np.mean(false_splits) <= 15
+    assert np.mean(coverages) > 80
 
 
 def test_accuracy_benchmark_on_one_data_set(benchmark_module, capsys):
@@ -108,15 +119,24 @@ def test_prediction_benchmark_on_one_data_set(benchmark_module, capsys):
     assert row.endswith(f"| {100 * (ours / expected - 1):+.1f} |")
 
 
-def test_speed_benchmarks_on_small_data(benchmark_module, monkeypatch, capsys):
+def test_between_groups_benchmark_on_one_survey(benchmark_module):
+    is_split = benchmark_module("between_groups").is_split
+    assert [is_split("poisson", 24, 2.0, 0, temper) for temper in (True, False)] == [True, False]
+
+
+def test_speed_benchmarks_report_the_ratio_of_the_times(benchmark_module, monkeypatch, capsys):
     trees, forests = benchmark_module("tree_speed"), benchmark_module("forest_speed")
     monkeypatch.setattr(trees, "FRAMES", {"": (200, False), "between": (400, True)})
+
+    def seconds(job, _=1):
+        """Each job runs. Ours are said to take 6 s, and the peer's 2 s."""
+        result = job()
+        return 2.0 if type(result).__module__.startswith("sklearn") else 6.0, result
+
     for module in trees, forests:
-        # Every job runs, but is said to take as many seconds as its place in the run.
-        clock = itertools.count(1.0)
-        monkeypatch.setattr(module, "seconds", lambda job, _=1, c=clock: (next(c), job()))
+        monkeypatch.setattr(module, "seconds", seconds)
     trees.trees(n_turns=1)
     forests.main(n_rows=400, n_trees=2)
     rows = table_rows(capsys)
-    assert f"| default | 2 | {9 / 8:.3g} |" in rows
-    assert "| stopping_rule=True | 2 | 2 | 3 | 0.667 |" in rows
+    assert "| default | 3 | 3 |" in rows
+    assert "| stopping_rule=True | 6 | 3 | 6 | 1 |" in rows

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from mixedtrees._tuning import COEFFICIENT_PRECISION, LARGEST_COUNT, LEVEL, OVERDISPERSED, SEPARATED
+from mixedtrees._tuning import LARGEST_COUNT, LEVEL, OVERDISPERSED
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.terms import KernelTerm
 from mixedtrees.mixed.gls import Projection
-from mixedtrees.mixed.laplace import LARGEST_SIZE, pure_leaves
+from mixedtrees.mixed.laplace import LARGEST_SIZE, pure_leaves, separated
 from mixedtrees.mixed.problem import Problem
 
 _NAMES_LISTED = 6
@@ -20,13 +20,16 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_NAMES_LISTED]) + f" and {more} more" * (more > 0)
 
 
-def separation_note(fit: Projection, to_user: Floats, names: Sequence[str]) -> str | None:
+def separation_note(
+    problem: Problem, fit: Projection, to_user: Floats, names: Sequence[str]
+) -> str | None:
     """`to_user` takes the fit's coefficients to those that have the `names`."""
-    variances, axes = np.linalg.eigh(fit.whitener @ fit.whitener.T)
-    loose = axes[:, variances * COEFFICIENT_PRECISION > SEPARATED]
-    if not loose.size:
+    if not (loose := separated(problem, fit.columns)).size:
         return None
-    moved = np.linalg.norm(to_user @ loose, axis=1) / np.linalg.norm(to_user, axis=1)
+    # Where all outcomes are separated, any coefficient is a little free; these are what do it.
+    moved = abs(to_user @ loose @ loose.T @ fit.estimate.coefficients) / np.linalg.norm(
+        to_user, axis=1
+    )
     involved = [name for name, share in zip(names, moved, strict=True) if share > 0.2 * moved.max()]
     return (
         f"Separation: some outcomes are predicted perfectly through {_listed(involved)}, so the "

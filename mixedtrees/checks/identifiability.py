@@ -50,9 +50,16 @@ def term_label(info: TermInfo, infos: Sequence[TermInfo]) -> str:
 
 
 def unidentified(
-    problem: Problem, fit: Projection, infos: Sequence[TermInfo], reml: bool
+    problem: Problem,
+    fit: Projection,
+    source: tuple[Problem, Projection],
+    infos: Sequence[TermInfo],
+    reml: bool,
 ) -> Iterator[Finding]:
-    """The findings for a fit to `problem`, the last terms first."""
+    """The findings for a fit to `problem`, the last terms first.
+
+    `source` has the rows and the fit whose likelihood the variances maximise.
+    """
     parts = problem.structure.components
     if fit.estimate.perfect or not parts:
         return
@@ -60,8 +67,6 @@ def unidentified(
     if problem.family:
         # The noise has no variance of its own to estimate.
         del images[-1]
-        problem = problem.working(fit.covariance, fit.response)
-        fit, reml = fit_mixed(problem, fit.columns, reml=False, at=fit.estimate.params), False
     fixed_shapes = {
         name: own
         for name, own in images.items()
@@ -73,7 +78,7 @@ def unidentified(
             continue
         if isinstance(part.effect, KernelEffect):
             if not part.effect.is_singular(fit.estimate.params[part.span]):
-                yield from _check_process(problem, fit, index, label, reml, images)
+                yield from _check_process(*source, index, label, reml, images)
             elif _lacks_negative_rho(part.effect):
                 yield Finding(index, False, f"{label} finds no correlation. {_WHOLE_STEPS}")
             continue
@@ -138,8 +143,10 @@ def _images(structure: Structure, columns: Columns, params: Floats) -> dict[int,
 def _products(part: Component, params: Floats, weights: Floats, probes: Floats) -> Iterator[Floats]:
     term, effect = part.term, part.effect
     if isinstance(effect, KernelEffect):
-        # A range moves V in the direction of the same process with that range changed.
-        for own in params[part.span], *effect.neighbours(params[part.span]):
+        # A range moves V in the direction of the same process with that range changed. At a range
+        # near zero, all such matrices would be the noise's, whatever the distances.
+        middling = effect.params_for(effect.sign(params[part.span]) * effect.unit, effect.extent)
+        for own in middling, *effect.neighbours(middling):
             moved = params.copy()
             moved[part.span] = own
             yield operator_for(part, moved, weights).multiply(probes)
@@ -157,6 +164,9 @@ def _adds(known: list[Floats], own: Floats) -> list[bool]:
 def _check_process(
     problem: Problem, fit: Projection, index: int, label: str, reml: bool, images: dict[int, Floats]
 ) -> Iterator[Finding]:
+    if problem.family:
+        problem = problem.working(fit.covariance, fit.response)
+        fit, reml = fit_mixed(problem, fit.columns, reml=False, at=fit.estimate.params), False
     parts = problem.structure.components
     own, rest = parts[index], [p for p in parts if p is not parts[index] and not p.silent]
     assert isinstance(own.effect, KernelEffect)
@@ -166,7 +176,8 @@ def _check_process(
     simpler = replace(problem, structure=structure, response=fit.response)
     without = fit_mixed(simpler, fit.columns, reml=reml)
     loss = without.estimate.deviance - fit.estimate.deviance
-    rival = "the residual and the other terms" if rest else "the residual"
+    rivals = ["the residual"] * (problem.scale is None) + ["the other terms"] * bool(rest)
+    rival = " and ".join(rivals) or "no variation at all"
     if loss < SAME_DEVIANCE:
         note = _held_at_zero(label, rival)
         if _lacks_negative_rho(own.effect):
@@ -177,8 +188,8 @@ def _check_process(
             index,
             False,
             f"The variance and the range of {label} cannot both be told from {rival}, because its "
-            "rows lie at too few different distances. Other values fit as well, so these, the "
-            "residual variance and the ICC are arbitrary; the fixed effects are sound.",
+            "rows lie at too few different distances. Other values fit as well, so the "
+            "variances and the ICC are arbitrary; the fixed effects are sound.",
         )
     elif problem.scale is None and loss < special.chdtri(own.effect.n_params, LEVEL):
         random = without.covariance.term_variances(structure.names).mean()

@@ -99,8 +99,12 @@ class Columns:
         return np.array([len(own) > 0 and independent_columns(own).all() for own in terms])
 
     def beside(self, column: Floats) -> Self:
-        """X with one more dense column at its end."""
-        dense = np.column_stack([self.dense, column]) if self.dense.size else column[:, None]
+        """X with a further dense column, or several, at its end."""
+        dense = (
+            np.column_stack([self.dense, column])
+            if self.dense.size
+            else column.reshape(len(column), -1)
+        )
         return replace(self, dense=dense)
 
     def above(self, other: "Columns") -> Self:

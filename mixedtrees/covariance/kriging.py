@@ -1,9 +1,12 @@
-"""How much of the random terms' variance at new rows the known rows explain.
+"""How much of the random terms' variance at new rows the known rows leave unexplained.
 
-That is c'Wc, for the covariance c of a new row's terms with the known rows.
+It is what the processes would leave if the bar terms' effects were known, plus d'M⁻¹d. Here M is
+those effects' precision, and d is how far the new row's loadings on them are from those of the rows
+that predict its processes. Unlike the prior variance less what is explained, this does not cancel
+when variances dwarf the noise, and it costs nothing for the size of a group.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,25 +15,26 @@ from scipy import sparse
 
 from mixedtrees._runtime import progress_bar
 from mixedtrees._tuning import POSTERIOR_DRAWS
-from mixedtrees._typing import Floats
-from mixedtrees.covariance.layout import chunks
+from mixedtrees._typing import Floats, Ints
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.layout import cells, chunks, effect_columns, sparse_rows
+from mixedtrees.covariance.precision import Precision
+from mixedtrees.covariance.solvers.blocks import BlockSolver
 from mixedtrees.covariance.solvers.operators import BarOperator, LocalOperator
 from mixedtrees.covariance.structure import Covariance
 from mixedtrees.covariance.terms import RandomTerm
 
-# Up to this many effects of bar terms, their precision is written out.
-_FEW_EFFECTS = 1_000
+Terms = Mapping[int, RandomTerm]
+
 # Chunks stay small enough for a progress bar to move, even where a row costs a large solve.
 _LEAST_COST = 200
 
 
-def _n_rows(terms: Mapping[int, RandomTerm]) -> int:
+def _n_rows(terms: Terms) -> int:
     return len(next(iter(terms.values())).codes)
 
 
-def _in_chunks(
-    terms: Mapping[int, RandomTerm], cost_each: float
-) -> Iterator[tuple[slice, dict[int, RandomTerm]]]:
+def _in_chunks(terms: Terms, cost_each: float) -> Iterator[tuple[slice, Terms]]:
     n = _n_rows(terms)
     with progress_bar("Standard errors", "rows", n) as bar:
         for part in chunks(n, max(cost_each, _LEAST_COST)):
@@ -39,15 +43,23 @@ def _in_chunks(
             bar.update(len(rows))
 
 
-def _row_products(left: sparse.csr_array, right: sparse.csr_array | Floats) -> Floats:
-    return np.asarray(left.multiply(right).sum(axis=1)).ravel()
-
-
 @dataclass(frozen=True)
 class Kriging:
     """New rows are given as standardised terms, keyed by their place among the model's."""
 
     covariance: Covariance
+
+    def unexplained(self, terms: Terms) -> Floats:
+        """The variance of the terms' sum given the known rows, over the residual variance."""
+        out, is_exact = np.zeros(_n_rows(terms)), self.covariance.factor.has_quadratics
+        for part, some in _in_chunks(terms, self._cost(terms)):
+            size = part.stop - part.start
+            variance, through = self._given_effects(some, size)
+            if self._bars:
+                left = sparse.csr_array(self._loadings(some, size) - through)
+                variance += self._precision.quadratic(left) if is_exact else self._simulated(left)
+            out[part] = variance
+        return out.clip(0)
 
     @cached_property
     def _bars(self) -> dict[int, BarOperator]:
@@ -55,12 +67,24 @@ class Kriging:
         return {index: each for index, each in operators if isinstance(each, BarOperator)}
 
     @cached_property
+    def _processes(self) -> Covariance:
+        """Those and the noise."""
+        structure = self.covariance.structure
+        names = structure.names - {bar.term.name for bar in self._bars.values()}
+        return structure.only(names).at(self.covariance.params)
+
+    @cached_property
+    def _local(self) -> LocalOperator | None:
+        first, *others = self._processes.operators
+        return first if isinstance(first, LocalOperator) and not others else None
+
+    @cached_property
     def _design(self) -> sparse.csr_array:
         """ZΛ of all bar terms."""
         own = {index: bar.term for index, bar in self._bars.items()}
         return self._loadings(own, self.covariance.structure.n_rows)
 
-    def _loadings(self, terms: Mapping[int, RandomTerm], n_rows: int) -> sparse.csr_array:
+    def _loadings(self, terms: Terms, n_rows: int) -> sparse.csr_array:
         parts = [
             bar.design(terms[index])
             if index in terms
@@ -69,89 +93,91 @@ class Kriging:
         ]
         return sparse.csr_array(sparse.hstack([sparse.csr_array((n_rows, 0)), *parts]))
 
-    def explained(self, terms: Mapping[int, RandomTerm]) -> Floats:
-        covariance, processes = self.covariance, terms.keys() - self._bars.keys()
-        if not covariance.factor.has_quadratics:
-            return self._by_simulation(terms)
-        if processes and len(covariance.operators) == len(self._bars) + 1:
-            (index,) = processes
-            if isinstance(process := covariance.operators[index], LocalOperator):
-                return self._by_stand_ins(terms, index, process)
-        operators, out = covariance.operators, np.empty(_n_rows(terms))
-        for part, some in _in_chunks(terms, self._partners(terms)):
-            first, *others = (operators[index].cross(term) for index, term in some.items())
-            out[part] = covariance.factor.quadratic(sparse.csc_array(sum(others, first).T))
-        return out
+    def _cost(self, terms: Terms) -> float:
+        """The numbers that one new row needs."""
+        processes, operators = terms.keys() - self._bars.keys(), self.covariance.operators
+        if processes and self._local:
+            return self._local.n_stand_ins**2 / 8
+        return sum(np.bincount(operators[index].term.codes).max() for index in processes)
 
-    def _partners(self, indices: Mapping[int, object]) -> int:
-        """The most known rows that a new one is correlated with through these terms."""
-        operators = self.covariance.operators
-        return int(sum(np.bincount(operators[index].term.codes).max() for index in indices))
+    def _given_effects(self, terms: Terms, n_rows: int) -> tuple[Floats, sparse.csr_array]:
+        """The variance that known effects would leave, and c'WZΛ under the processes' own W.
 
-    def _by_stand_ins(
-        self, terms: Mapping[int, RandomTerm], index: int, process: LocalOperator
-    ) -> Floats:
-        """With the weights e, c is Ve - s for a sparse s, so c'Wc = e'Ve - 2e's + s'Ws."""
-        factor, design = self.covariance.factor, self._design
-        is_few = design.shape[1] <= _FEW_EFFECTS
-        reach = design.shape[1] if is_few else process.n_stand_ins * self._partners(self._bars)
-        out, pooled = np.empty(len(terms[index].codes)), process.pooled(design)
-        for part, some in _in_chunks(terms, process.n_stand_ins**2 / 8 + reach):
-            weights, remainder, variance = process.stand_ins(some[index])
-            through = weights @ pooled
-            left = through - self._loadings(some, len(variance))
-            variance += _row_products(through, through - 2 * left)
-            if not is_few:
-                remainder = remainder + left @ design.T
-            elif left.shape[1]:
-                # Large groups would make s all but dense.
-                variance += _row_products(left, left @ self._precision)
-                for own in chunks(design.shape[1] * bool(remainder.nnz), design.shape[0]):
-                    solved = factor.solve(design[:, own].toarray())
-                    variance += 2 * _row_products(left[:, own], remainder @ solved)
-            out[part] = variance + factor.quadratic(sparse.csc_array(remainder.T))
-        return out
+        c is the new rows' covariance with the known rows through the processes.
+        """
+        covariance, design, variance = self.covariance, self._design, np.zeros(n_rows)
+        for index, term in terms.items():
+            whole = covariance.structure.components[index].variance(covariance.params, term)
+            is_known = term.codes < self._bars[index].term.n_levels if index in self._bars else 0
+            variance += np.where(is_known, 0.0, whole)
+        processes = {index: term for index, term in terms.items() if index not in self._bars}
+        if not processes:
+            return variance, sparse.csr_array((n_rows, design.shape[1]))
+        if self._local:
+            # With the weights e, c is Ve - s for a sparse s, so c'Wc = e'Ve - 2e's + s'Ws.
+            weights, remainder, explained = self._local.stand_ins(*processes.values())
+            cross = sparse.csc_array(-remainder.T)
+            explained = explained + self._processes.factor.quadratic(cross)
+            through = weights @ self._pooled_design
+        else:
+            first, *others = (covariance.operators[i].cross(term) for i, term in processes.items())
+            cross = sparse.csc_array(sum(others, first).T)
+            explained, through = self._quadratic(cross), sparse.csr_array((n_rows, design.shape[1]))
+        if cross.nnz and self._bars:
+            through = through + self._processes.factor.scanned.bilinear(design, cross).T
+        return variance - explained, through
 
     @cached_property
-    def _precision(self) -> Floats:
-        """Λ'Z'WZΛ."""
-        design, solve = self._design, self.covariance.factor.solve
-        parts = chunks(design.shape[1], design.shape[0])
-        return np.hstack([design.T @ solve(design[:, part].toarray()) for part in parts])
+    def _pooled_design(self) -> sparse.csr_array:
+        assert self._local is not None
+        return self._local.pooled(self._design)
+
+    @cached_property
+    def _quadratic(self) -> Callable[[sparse.csc_array], Floats]:
+        solver = self._processes.structure.solver
+        assert isinstance(solver, BlockSolver)
+        return solver.whitened_squares(self.covariance.params)
+
+    @cached_property
+    def _precision(self) -> Precision:
+        places: dict[str, list[Ints]] = {}
+        start, design = 0, self._design
+        for bar in self._bars.values():
+            width = bar.term.n_levels * bar.term.values.shape[1]
+            places.setdefault(bar.term.name, []).append(np.arange(start, start + width))
+            start += width
+        information = self._processes.factor.scanned.bilinear(design, design)
+        return Precision(information, [np.concatenate(own) for own in places.values()])
+
+    def _simulated(self, loadings: sparse.csr_array) -> Floats:
+        return np.mean((loadings @ self._errors) ** 2, axis=1)
 
     @cached_property
     def _errors(self) -> Floats:
         """Draws of the bar terms' independent effects less their BLUPs, shape (effects, draws)."""
-        design, rng, rest = self._design, np.random.default_rng(0), self._processes
+        design, noise, (one, other) = self._design, self._noise(), np.random.default_rng(0).spawn(2)
         out = np.empty((design.shape[1], POSTERIOR_DRAWS), dtype=np.float32)
         for part in chunks(POSTERIOR_DRAWS, design.shape[0] / 10):
             size = part.stop - part.start
-            effects, noise = (rng.standard_normal((count, size)) for count in design.shape[::-1])
-            response = design @ effects + rest.draw_terms(rng, size)
-            response += noise / np.sqrt(rest.structure.weights)[:, None]
+            effects = one.standard_normal((size, design.shape[1])).T
+            response = design @ effects + noise @ other.standard_normal((size, noise.shape[1])).T
+            response += self._processes.draw_terms(other, size)
             out[:, part] = effects - design.T @ self.covariance.factor.solve(response)
         return out
 
-    @cached_property
-    def _processes(self) -> Covariance:
-        structure = self.covariance.structure
-        names = structure.names - {bar.term.name for bar in self._bars.values()}
-        return structure.only(names).at(self.covariance.params)
+    def _noise(self) -> sparse.csr_array:
+        """What turns independent normal numbers into as much of the noise as the terms can see.
 
-    def _by_simulation(self, terms: Mapping[int, RandomTerm]) -> Floats:
-        """An error is the one that known effects would leave, plus what theirs add to it."""
-        n, rest = _n_rows(terms), self._processes
-        places = [i for i in range(len(self.covariance.operators)) if i not in self._bars]
-        processes = {own: terms[index] for own, index in enumerate(places) if index in terms}
-        loadings = self._loadings(terms, n)
-        out = _row_products(loadings, loadings)
-        out += Kriging(rest).explained(processes) if processes else 0.0
-        for part in chunks(POSTERIOR_DRAWS, (n + rest.structure.n_rows * bool(processes)) / 10):
-            errors = loadings @ self._errors[:, part]
-            if processes:
-                solved = rest.factor.solve(self._design @ self._errors[:, part])
-                for own, rows in processes.items():
-                    operator = rest.operators[own]
-                    errors -= operator.look_up(operator.table(solved), rows)
-            out -= np.einsum("ij,ij->i", errors, errors) / POSTERIOR_DRAWS
-        return out
+        Bar terms get the same totals from any rows that stand for the data, as a saved model's do.
+        """
+        structure = self.covariance.structure
+        if self._processes.operators:
+            return sparse.diags_array(structure.weights**-0.5, format="csr")
+        cell = cells([part.term.codes for part in structure.components])
+        values, count = np.hstack([p.term.values for p in structure.components]), cell.max() + 1
+        totals = Columns.of(values).by_group(cell, count, values * structure.weights[:, None])
+        sizes, axes = np.linalg.eigh(totals)
+        roots = np.where(sizes > 1e-10 * sizes[:, -1:], sizes, np.inf) ** -0.5
+        inverse_roots = (axes * roots[:, None]) @ axes.transpose(0, 2, 1)
+        loadings = np.einsum("ia,iab->ib", values, inverse_roots[cell])
+        return sparse_rows(effect_columns(cell, values.shape[1]), loadings, sizes.size)

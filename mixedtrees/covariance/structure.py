@@ -140,6 +140,11 @@ class Covariance:
         """W times a vector."""
         return self.factor.solve(vector[:, None])[:, 0]
 
+    def solve_closely(self, matrix: Floats) -> Floats:
+        """W times a matrix, refined once: the terms' variances will magnify its error."""
+        solved = self.factor.solve(matrix)
+        return solved + self.factor.solve(matrix - self.multiply(solved))
+
     def multiply_terms(self, matrix: Floats, names: Collection[str]) -> Floats:
         """The named terms' part of V, without the noise, times a matrix of shape (n, r)."""
         out = np.zeros(matrix.shape)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import add_four, compiled, inner
+from mixedtrees._jit import add_four, callee, inner
 from mixedtrees._tuning import EDGE_SHARE, FEWEST_GROUPS, MAX_BINS, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import LimitError
@@ -124,7 +124,7 @@ def clear_rows(histogram: Floats) -> None:
             histogram[place, column] = 0.0
 
 
-@compiled
+@callee
 def fill_histogram(
     bins: Bins, rows: Ints, dual: Floats, weights: Floats, drawn: Ints, histogram: Floats
 ) -> None:
@@ -158,7 +158,9 @@ def fill_histogram(
 
 
 @inner
-def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int) -> float:
+def threshold_gain(
+    histogram: Floats, n_rows: int, weight: float, min_leaf: int, prior: float
+) -> float:
     """The best gain over one variable's bins, of which the last is missing; the dual sums to 0."""
     best, missing = 0.0, len(histogram) - 1
     for missing_left in range(1 + (histogram[missing, COUNT] > 0)):
@@ -169,14 +171,14 @@ def threshold_gain(histogram: Floats, n_rows: int, weight: float, min_leaf: int)
             total += histogram[place, DUAL]
             left += histogram[place, WEIGHT]
             count += histogram[place, COUNT]
-            spread = left * (weight - left)
+            spread = left * (weight - left) + prior * weight
             if total * total > best * spread and min_leaf <= count <= n_rows - min_leaf:
                 best = total * total / spread
     return best * weight
 
 
 @inner
-def level_gain(histogram: Floats) -> tuple[float, int]:
+def level_gain(histogram: Floats, prior: float) -> tuple[float, int]:
     """The gain of parting the levels above the mean from those below, and how many there are."""
     total = above = weight = rounding = 0.0
     present = 0
@@ -191,4 +193,4 @@ def level_gain(histogram: Floats) -> tuple[float, int]:
                 above += histogram[place, WEIGHT]
     if not 0 < above < weight:
         return 0.0, present
-    return total * total * weight / (above * (weight - above)), present
+    return total * total * weight / (above * (weight - above) + prior * weight), present

@@ -27,7 +27,7 @@ from mixedtrees.ensembles.curves import Shapes, Smoother, most_promising
 from mixedtrees.ensembles.ensemble import Ensemble
 from mixedtrees.ensembles.grower import Search, TreeGrower
 from mixedtrees.ensembles.objective import objective_for
-from mixedtrees.mixed.fitting import variances_around
+from mixedtrees.mixed.fitting import fit_around
 from mixedtrees.mixed.gls import LeafSolver
 from mixedtrees.mixed.likelihood import Estimate
 from mixedtrees.mixed.problem import Problem
@@ -86,7 +86,7 @@ class Plan:
         return not rest and periods.bit_count() == 1
 
     def variances(self, rows: Problem, fixed: Floats, start: Estimate) -> Estimate:
-        return variances_around(rows, fixed, start, self.reml, STEERING_TOLERANCE)
+        return fit_around(rows, fixed, start, self.reml, STEERING_TOLERANCE).estimate
 
 
 class Booster:
@@ -287,16 +287,15 @@ def validate(
 def boost(plan: Plan, schedule: Schedule, legs: int | None, rng: np.random.Generator) -> Booster:
     """Boost on all rows.
 
-    With no number of `legs` it grows the most trees. Past the `schedule`, its own residuals give
-    the variances.
+    With no number of `legs` it grows the most trees, and its own residuals give the variances.
     """
     variances, done = schedule[0], 0
     booster = Booster(plan, np.arange(plan.problem.n_rows), variances, rng)
     while done != legs and (before := len(booster.grown)) < plan.most_trees:
         if plan.refits_after(done):
-            variances = schedule.get(done) or plan.variances(
-                plan.problem, booster.fixed(), variances
-            )
+            if legs is None:
+                variances = plan.variances(plan.problem, booster.fixed(), variances)
+            variances = schedule.get(done, variances)
             booster.use(variances)
         booster.advance()
         plan.on_trees(len(booster.grown) - before)

@@ -5,7 +5,6 @@ depth at a time by their local gain. After each depth the fit moves as far along
 values as GLS allows, and at the end all leaves are solved for together.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
@@ -15,7 +14,6 @@ from mixedtrees._tuning import (
     FOREST_SHORTLIST,
     HISTOGRAM_ROWS,
     LEAF_PRECISION,
-    LEAST_EVIDENCE,
     NO_GAIN,
     ONE_PARAMETER,
 )
@@ -126,7 +124,10 @@ class ExactGrower:
 
 @dataclass(frozen=True)
 class LocalSearch:
-    """`ridge` shrinks each leaf as that many rows at the mean would; see also `Setting`."""
+    """`ridge` shrinks each leaf as that many rows at the mean would; see also `Setting`.
+
+    `price` is what a split must gain under the stopping rule.
+    """
 
     problem: Problem
     bins: Bins
@@ -134,13 +135,13 @@ class LocalSearch:
     ridge: float = 0.0
     shortlist: int = FOREST_SHORTLIST
     random_cuts: bool = False
+    price: float = ONE_PARAMETER
+    prior: float = 0.0
 
     def for_weights(self, weights: Floats) -> Self:
         """The search for a working model, in which a rare event's rows tell little each."""
-        typical = float(weights.mean())
-        min_leaf = max(self.rules.min_leaf, math.ceil(LEAST_EVIDENCE / typical))
-        rules = replace(self.rules, min_leaf=min_leaf)
-        return replace(self, rules=rules, ridge=max(self.ridge, LEAF_PRECISION / typical))
+        ridge = max(self.ridge, LEAF_PRECISION / float(weights.mean()))
+        return replace(self, ridge=ridge, prior=LEAF_PRECISION)
 
     def on(self, rows: Ints, covariance: Covariance, scale: float) -> TreeGrower:
         linear = self.problem.linear[rows]
@@ -160,7 +161,8 @@ class LocalGrower:
             diagonal,
             *_variable_profiles(bins, covariance),
             float(scale),
-            ONE_PARAMETER if rules.stop else NO_GAIN,
+            search.price if rules.stop else NO_GAIN,
+            search.prior,
             rules.min_leaf,
             rules.max_features or len(bins.codes),
             HISTOGRAM_ROWS,

@@ -1,6 +1,6 @@
 """The best cut of one node along one variable, by its local gain.
 
-That is (u'r)² / u'Wu, after projecting out the node's own mean and nothing else.
+That is (u'r)² / (u'Wu + any prior), after projecting out the node's own mean and nothing else.
 """
 
 from typing import NamedTuple
@@ -199,6 +199,7 @@ def best_local_cut(
     n_keys: int,
     information: float,
     min_leaf: int,
+    prior: float,
     draw: float,
     work: Workspace,
 ) -> tuple[float, LocalCut]:
@@ -225,6 +226,7 @@ def best_local_cut(
         d = quadratic - pull * pull / information
         if not min_leaf <= size <= n - min_leaf or d <= ALIASED * weight:
             continue
+        d += prior
         taken = total * total > best * (1 + TIE) * d
         if taken:
             best = total * total / d

@@ -37,6 +37,8 @@ class Setting(NamedTuple):
         By how much the crossed factors, which the form leaves out, raise each variable's gain.
     least_gain : float
         What a split must gain, over the scale.
+    prior : float
+        A precision that is added to each cut's information, so that one rare event gains little.
     shortlist : int
         How many variables the histograms pass on.
     random_cuts : bool
@@ -49,6 +51,7 @@ class Setting(NamedTuple):
     crossing: Floats
     scale: float
     least_gain: float
+    prior: float
     min_leaf: int
     max_features: int
     histogram_rows: int
@@ -127,7 +130,7 @@ def split_open_nodes(
             for shift in range(2):
                 n_keys, has_missing = _set_keys(bins, variable, rows, shift, work)
                 most, found = best_local_cut(
-                    form, rows, n_keys, information, setting.min_leaf, draw, work
+                    form, rows, n_keys, information, setting.min_leaf, setting.prior, draw, work
                 )
                 levels = n_keys if bins.by_subset[variable] else 0
                 bar = setting.least_gain * setting.scale * (1 + TIE)
@@ -191,9 +194,9 @@ def _prioritise(
     for j, variable in enumerate(variables):
         own = histogram[bins.first[variable] : bins.first[variable + 1]]
         if bins.by_subset[variable]:
-            gain, levels = level_gain(own)
+            gain, levels = level_gain(own, setting.prior)
         else:
-            gain, levels = threshold_gain(own, n_rows, trace, setting.min_leaf), 0
+            gain, levels = threshold_gain(own, n_rows, trace, setting.min_leaf, setting.prior), 0
         # A cut between whole groups carries as little information as the node's mean does.
         gain /= 1 - setting.between[variable] * (1 - min(information / trace, 1.0))
         priority[j] = _score(setting, variable, gain, n_rows, levels)

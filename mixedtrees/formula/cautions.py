@@ -2,18 +2,32 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from mixedtrees._tuning import FEW_LEVELS, MANY_LEVELS, SOME_LEVELS, WILD_GAP, WILD_SHARE
+from mixedtrees._tuning import (
+    CLEAR_GAIN,
+    FEW_LEVELS,
+    LARGE_FREQUENCY,
+    MANY_LEVELS,
+    SOME_LEVELS,
+    WEIGHT_SLACK,
+    WILD_GAP,
+    WILD_SHARE,
+)
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import DataError
 from mixedtrees.formula.labels import (
     LARGEST_EXACT_INTEGER,
     NUMBER_ADVICE,
+    differ_by_numbers,
     fold,
+    is_alphabetical,
     likeness,
+    natural_order,
     telling_value,
     unusual,
 )
@@ -32,6 +46,7 @@ _GAP_WORDS = re.compile(
     r"|(?:un|not\W?)(?:known|specified|assigned|available|recorded|applicable))?[\W_]*"
 )
 _MOST_STEMS = 3
+ORDER_ADVICE = "To set the order, use pandas.Categorical(column, levels, ordered=True)."
 _NINES = re.compile(r"-[19]|-?9{2,}")
 
 
@@ -95,10 +110,24 @@ def _marker_places(levels: pd.Index) -> Iterator[int]:
                 yield place
 
 
-def category_cautions(name: str, levels: pd.Index, *, declared: bool) -> Iterator[str]:
+def order_cautions(name: str, labels: Sequence[object]) -> Iterator[str]:
+    """Of text whose order matters, and is only that of the alphabet."""
+    natural = natural_order(labels)
+    if is_alphabetical(labels) and differ_by_numbers(labels) and natural != sorted(natural):
+        late, early = next(pair for pair in pairwise(natural) if pair[0] > pair[1])
+        yield (
+            f"{name!r} is in alphabetical order, so {labels[early]!r} comes before "
+            f"{labels[late]!r}. {ORDER_ADVICE}"
+        )
+
+
+def category_cautions(
+    name: str, levels: pd.Index, source: pd.Series | pd.Index, *, declared: bool
+) -> Iterator[str]:
     """Of a variable about to become categories when it looks like measurements.
 
     Many numbers or dates as text are an error, unless they are `declared` by a categorical dtype.
+    `source` also has the rows that were left out, one of which may have made the column text.
     """
     if levels.dtype.kind != "O" or (declared and len(levels) <= FEW_LEVELS):
         return
@@ -108,16 +137,17 @@ def category_cautions(name: str, levels: pd.Index, *, declared: bool) -> Iterato
         return  # classes with an open end, such as 0, 1, 2 and 3+
     keep = f"If they are categories, write C({name if name.isidentifier() else f'`{name}`'})."
     if _mostly(map(_DATE.fullmatch, texts)):
-        problem = f"dates as text, such as {unusual(levels.tolist())!r}"
+        problem = f"dates as text, such as {unusual(source.dropna().tolist())!r}"
         advice = "Convert it with pandas.to_datetime."
     elif _mostly(map(_NUMBER.fullmatch, texts)):
-        problem, advice = f"numbers as text, such as {telling_value(levels)!r}", NUMBER_ADVICE
+        problem, advice = f"numbers as text, such as {telling_value(source)!r}", NUMBER_ADVICE
     else:
         if not declared and len(levels) > SOME_LEVELS and _are_figures(texts):
             yield (
                 f"{name!r} is text with {len(levels):,} distinct values that are largely digits, "
-                f"such as {labels[0]!r}. They are taken as categories in no order; if they are "
-                f"dates, times or amounts, convert them. {keep}"
+                f"such as {next(filter(_is_largely_digits, texts))!r}. They are taken as "
+                f"categories in no order; if they are dates, times or amounts, convert them. "
+                f"{keep}"
             )
         elif not declared and len(levels) > MANY_LEVELS:
             count = f"{len(levels):,} distinct values"
@@ -146,6 +176,36 @@ def _is_largely_digits(text: str) -> bool:
 def _mostly(tests: Iterable[object]) -> bool:
     passed = list(map(bool, tests))
     return 2 * sum(passed) > len(passed)
+
+
+def weight_caution(weights: Floats) -> str | None:
+    """Of weights on a binary or count response, which look like those of a survey."""
+    mean, is_whole = weights.mean(), bool((weights == weights.round()).all())
+    if mean < LARGE_FREQUENCY if is_whole else abs(np.log(mean)) < np.log(WEIGHT_SLACK):
+        return None
+    return (
+        f"The weights count as repeats of their rows, so these {len(weights):,} rows are taken for "
+        f"{weights.sum():,.{int(mean < 1)}f} in every standard error, test and split. If they "
+        "are sampling weights, divide them by their mean; errors are then approximate."
+    )
+
+
+def offset_caution(names: str, y: Floats, offset: Floats, weights: Floats) -> str | None:
+    """Of an offset that counts follow much better once its logarithm is taken."""
+    if offset.min() <= 0 or re.search(r"(?i)log|(?<![a-z])ln", names):
+        return None
+
+    def deviance(logs: Floats) -> float:
+        mean = np.exp(logs - logs.max()).clip(1e-300)
+        return 2 * weights @ special.kl_div(y, mean * (weights @ y) / (weights @ mean))
+
+    as_given, logged = deviance(offset), deviance(np.log(offset))
+    if as_given - logged < CLEAR_GAIN * 2 * max(logged / weights.sum(), 1):
+        return None
+    return (
+        f"The counts follow the logarithm of offset({names}) much better than that offset itself. "
+        f"If it is an exposure, write offset(log({names}))."
+    )
 
 
 def wild_values(values: Floats) -> Bools:

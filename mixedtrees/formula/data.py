@@ -10,8 +10,8 @@ import pandas as pd
 from mixedtrees._options import suggest
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import DataError
-from mixedtrees.formula.frames import as_frame, sorted_levels
-from mixedtrees.formula.labels import NUMBER_ADVICE, telling_value
+from mixedtrees.formula.frames import ARROW_ERRORS, as_frame, sorted_levels
+from mixedtrees.formula.labels import number_advice, telling_value
 
 _COLUMNS_LISTED = 12
 
@@ -99,7 +99,10 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.Series(column.to_numpy(dtype=np.float64, na_value=np.nan))
     if not isinstance(dtype, pd.ArrowDtype) or dtype.kind in "iubU":
         return column
-    return sorted_levels(column.array.__arrow_array__().to_pandas(integer_object_nulls=True))
+    try:
+        return sorted_levels(column.array.__arrow_array__().to_pandas(integer_object_nulls=True))
+    except ARROW_ERRORS as error:
+        raise DataError(f"The column {column.name!r} cannot be read: {error}") from None
 
 
 def kind_of(column: pd.Series) -> Kind:
@@ -128,7 +131,9 @@ def read_as(column: pd.Series, kind: Kind, name: object) -> pd.Series:
     if found != kind and column.isna().all():
         column = pd.Series(np.full(len(column), None))
     elif found != kind and {found, kind} != {"number", "boolean"}:
-        advice = NUMBER_ADVICE if (found, kind) == ("label", "number") else "Convert it first."
+        advice = (
+            number_advice(column) if (found, kind) == ("label", "number") else "Convert it first."
+        )
         raise DataError(
             f"{name!r} must hold {_DESCRIPTIONS[kind]}, but it holds {_DESCRIPTIONS[found]}, "
             f"such as {telling_value(column)!r}. {advice}"

@@ -11,7 +11,7 @@ from mixedtrees._options import check_choice
 from mixedtrees._runtime import warn
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.terms import RandomTerm
-from mixedtrees.formula.cautions import wild_value_caution, wild_values
+from mixedtrees.formula.cautions import weight_caution, wild_value_caution, wild_values
 from mixedtrees.formula.data import Rows, Table, as_numbers, column_of_weights, read_weights
 from mixedtrees.formula.features import FeatureInfo, encode_features, learn_features
 from mixedtrees.formula.labels import as_text
@@ -19,7 +19,14 @@ from mixedtrees.formula.matrices import Alias, Column, encode_matrix, learn_line
 from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, parse_formula
 from mixedtrees.formula.random_terms import Grouping, TermInfo, learn_random
 from mixedtrees.formula.reference import Reference, learn_reference
-from mixedtrees.formula.response import Form, Observed, check_varies, learn_response, read_response
+from mixedtrees.formula.response import (
+    Form,
+    Observed,
+    check_offset,
+    check_varies,
+    learn_response,
+    read_response,
+)
 from mixedtrees.formula.scanner import Atom
 from mixedtrees.formula.variables import Learner, Variable
 from mixedtrees.mixed.problem import Features
@@ -316,6 +323,12 @@ def build_design(
     offsets = [training.learn(atom, "number") for atom in parsed.offsets]
     offset = sum((each.data for each in offsets), np.zeros(len(rows)))
     check_varies(parsed.response, response, form, observed.response, offset)
+    if form != "number" and offsets:
+        check_offset(parsed.offsets, form, observed, offset, training)
+    are_trials = form == "proportion" and not np.isin(observed.response, (0, 1)).all()
+    if form != "number" and not are_trials and (caution := weight_caution(row_weights)):
+        # Whole numbers may well be the counts of a table, so they get no warning.
+        (training.caution if (row_weights % 1).any() else training.notes.append)(caution)
     columns, linear, aliases, n_slopes = learn_linear(
         parsed.linear, training, has_tree=parsed.has_tree, in_leaves=parsed.in_leaves
     )
@@ -323,7 +336,11 @@ def build_design(
     feature_infos, features = learn_features(_tree_atoms(parsed), training)
     slopes = [column for info in term_infos if not info.is_kernel for column in info.values]
     numeric = [part.variable for column in (*columns, *slopes) for part in column.parts]
-    for variable in dict.fromkeys([response, *(o.variable for o in offsets), *numeric]):
+    # A response that its offset explains is not wild.
+    y = observed.response
+    left = np.log1p(y) - offset if form == "count" else y - offset
+    checked = [response] * bool(not offsets or wild_values(left).any())
+    for variable in dict.fromkeys([*checked, *(o.variable for o in offsets), *numeric]):
         _check_wild_values(variable, training, zip(term_infos, terms, strict=True))
     written = [
         tuple(training.learn(atom, "either").variable for atom in term)

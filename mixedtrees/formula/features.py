@@ -35,11 +35,14 @@ class FeatureInfo:
         The labels of a categorical or ordered variable.
     has_missing : bool
         Whether any training value was missing.
+    is_indicator : bool
+        Whether its only training values were two whole numbers in a row, such as 0 and 1.
     """
 
     variable: Variable
     has_missing: bool
     ordered: bool = False
+    is_indicator: bool = False
 
     @property
     def name(self) -> str:
@@ -112,7 +115,14 @@ def learn_features(
                 f"{atom.text} is an ordered categorical, so the tree cuts it only in its order, "
                 f"from {levels[0]} to {levels[-1]}. If it has no order, write C({atom.span.text})."
             )
-        infos.append(FeatureInfo(variable, bool(missing.any()), learned.ordered))
+        low, high = np.fmin.reduce(row), np.fmax.reduce(row)
+        if missing.all():
+            training.caution(f"{atom.text} has no value in any usable row, so no tree can use it.")
+        elif low == high and not missing.any():
+            training.notes.append(f"{atom.text} never varies, so no tree can use it.")
+        is_pair = variable.kind == "number" and high == low + 1 and low % 1 == 0
+        is_pair = bool(is_pair and not ((low < row) & (row < high)).any())
+        infos.append(FeatureInfo(variable, bool(missing.any()), learned.ordered, is_pair))
     names = [info.name for info in infos]
     if len(set(names)) < len(names):
         repeated = next(i for i, name in enumerate(names) if name in names[:i])

@@ -8,6 +8,8 @@ import pandas as pd
 
 from mixedtrees.errors import DataError
 
+ARROW_ERRORS = (ValueError, OverflowError, NotImplementedError)
+
 
 def as_frame(data: Any) -> pd.DataFrame:
     """The data as a pandas frame. A pandas frame is returned as it is, and never changed.
@@ -30,7 +32,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     if library == "polars" and hasattr(data, "get_columns"):
         return _from_columns({column.name: column for column in data.get_columns()})
     if hasattr(type(data), "to_pandas"):
-        frame = data.to_pandas(**{"integer_object_nulls": True} if library == "pyarrow" else {})
+        frame = _from_arrow(data) if library == "pyarrow" else data.to_pandas()
         if isinstance(frame, pd.DataFrame):
             for position, dtype in enumerate(frame.dtypes):
                 if isinstance(dtype, pd.CategoricalDtype):
@@ -48,6 +50,14 @@ def sorted_levels(column: pd.Series) -> pd.Series:
     if not isinstance(column.dtype, pd.CategoricalDtype) or column.cat.ordered:
         return column
     return column.cat.reorder_categories(column.cat.categories.sort_values())
+
+
+def _from_arrow(table: Any) -> Any:
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except ARROW_ERRORS:
+        # Columns are then converted as they are read, so only one that is used can fail.
+        return table.to_pandas(types_mapper=pd.ArrowDtype)
 
 
 def _library(value: Any) -> str:
@@ -73,7 +83,7 @@ def _exact(column: Any) -> Any:
     if _library(column) == "polars":
         return _from_polars(column)
     if _library(column) == "pyarrow":
-        return sorted_levels(column.to_pandas(integer_object_nulls=True)).array
+        return sorted_levels(_from_arrow(column)).array
     if isinstance(column, np.ma.MaskedArray) and column.dtype.kind in "iu":
         column = column.tolist()
     if isinstance(column, list | tuple) and pd.api.types.infer_dtype(column) in (

@@ -27,6 +27,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?(?:[0-9]{1,40}\.?[0-9]{0,40}|\.[0-9]{1,40})")
 # Signs at either end tell grades, blood groups and bounds apart, so they are kept.
 _PUNCTUATION = re.compile(r"""[\s.,;:!?_/\\'"`’“”()\[\]]+|(?<=[\w\s])[-–—]+(?=[\w\s])""")
 _BETWEEN_DIGITS = re.compile(r"(?<=\d)[\s.,;:_/-]+(?=\d)")
+_NUMBER_IN_TEXT = re.compile(r"((?:(?<!\w)-)?[0-9]+(?:\.[0-9]+)?)")
 _LEADING_ZEROS = re.compile(r"(?<![\d|])0+(?=\d)")
 
 
@@ -150,6 +151,34 @@ def likeness(label: Any) -> Hashable:
     if _PLAIN_NUMBER.fullmatch(text):
         return Decimal(text)
     return _LEADING_ZEROS.sub("", _PUNCTUATION.sub("", _BETWEEN_DIGITS.sub("|", text))) or text
+
+
+def natural_order(labels: Sequence[Any]) -> list[int]:
+    """The places of labels as a reader would sort them, with "Week 2" before "Week 10"."""
+
+    def key(place: int) -> list[Any]:
+        pieces = _NUMBER_IN_TEXT.split(fold(str(labels[place])))
+        return [float(piece) if i % 2 else piece for i, piece in enumerate(pieces)]
+
+    return sorted(range(len(labels)), key=key)
+
+
+def is_alphabetical(labels: Sequence[Any]) -> bool:
+    """Whether they are text in the order that sorting gives, which may be no one's choice."""
+    return all(isinstance(label, str) for label in labels) and list(labels) == sorted(labels)
+
+
+def differ_by_numbers(labels: Sequence[Any]) -> bool:
+    """Whether they are the same but for the numbers in them."""
+    return len({_NUMBER_IN_TEXT.sub("#", fold(str(label))) for label in labels}) == 1
+
+
+def number_advice(values: pd.Series | pd.Index) -> str:
+    """How to make numbers of text, which depends on whether it is meant as numbers."""
+    texts = [str(value) for value in values.dropna()[:1000].tolist()]
+    if 2 * sum(bool(re.match(r"\W*\d", text)) for text in texts) >= len(texts):
+        return NUMBER_ADVICE
+    return "Give each label a number first; as.numeric() numbers the levels of a categorical."
 
 
 def telling_value(values: pd.Series | pd.Index) -> object:

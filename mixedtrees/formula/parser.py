@@ -13,7 +13,7 @@ from formulaic.parser import DefaultFormulaParser
 
 from mixedtrees._options import suggest
 from mixedtrees.covariance.terms import KERNELS
-from mixedtrees.errors import LimitError
+from mixedtrees.errors import FormulaError, LimitError
 from mixedtrees.formula.limits import MAX_EXPANDED_TERMS, MAX_INTERACTION_ORDER
 from mixedtrees.formula.scanner import (
     ATOM_KINDS,
@@ -41,6 +41,22 @@ _MISPLACED = {
     ",": "Terms are joined with +, not with commas.",
     "~": "A formula has only one ~.",
     ".": "The dot must stand alone in a sum, as in tree(. - id).",
+}
+
+_NO_SUCH = (
+    "It is not available; there are ({x} | {g}), ({x} || {g}), (1 | {g}), ar1({x} | {g}) and "
+    "gp({x} | {g})."
+)
+# Those of lme4, glmmTMB, nlme, mmrm and brms.
+_STRUCTURES = {
+    **dict.fromkeys(("exp", "ou", "sp_exp", "corExp", "corCAR1"), "Here it is gp({x} | {g})."),
+    **dict.fromkeys(("gau", "corGaus"), 'Here it is gp({x} | {g}, kernel="gaussian").'),
+    **dict.fromkeys(("ar", "AR1", "corAR1"), "Here it is ar1({x} | {g})."),
+    "mat": 'Here it is gp({x} | {g}, kernel="matern32"), or "matern52".',
+    "us": "Here it is ({whole} | {g}).",
+    "diag": "Here it is ({whole} || {g}).",
+    **dict.fromkeys(("cs", "csh", "homcs", "homdiag", "toep", "toeph", "homtoep"), _NO_SUCH),
+    **dict.fromkeys(("ar1h", "hetar1", "ad", "adh", "rr", "propto", "equalto"), _NO_SUCH),
 }
 
 _GP_OPTIONS: dict[str, tuple[object, ...]] = {
@@ -295,6 +311,7 @@ def parse_formula(text: str) -> ParsedFormula:
     _refuse_three_parts(right)
     parsed = ParsedFormula(text, _read_response(left))
     for added, piece in summands(right):
+        _refuse_structures(piece)
         if not is_special(piece):
             parsed.linear.include(added, piece)
         elif not added:
@@ -313,6 +330,39 @@ def parse_formula(text: str) -> ParsedFormula:
     if parsed.linear.dot and parsed.tree and parsed.tree.dot:
         raise parsed.linear.dot.error("The dot can stand in tree() or outside it, but not both.")
     return parsed
+
+
+def _refuse_structures(tokens: Sequence[Token]) -> None:
+    """Other packages' covariance terms, whose bar would be read as a logical or."""
+    for token in tokens:
+        if token.kind != "group" and not token.function:
+            continue
+        inner = _tokens_inside(token)
+        if token.kind == "group" or token.function in SPECIAL_FUNCTIONS:
+            _refuse_structures(inner)
+            continue
+        sides, bars = split(inner, "|", "||")
+        if not (bars and sides[0] and sides[1]):
+            continue
+        pieces = split(sides[0], "+", "-")[0]
+        effects = [cover(own).text for own in pieces if own and cover(own).text not in ("0", "1")]
+        name, x, g = str(token.function), " + ".join(effects) or "x", cover(sides[1]).text
+        if name in _STRUCTURES:
+            advice = _STRUCTURES[name].format(x=x, g=g, whole=cover(sides[0]).text)
+            raise token.span.error(f"{name}() with a bar is a covariance structure. {advice}")
+        if len(effects) < len(pieces) and (effects or name == "I"):
+            raise token.span.error(
+                f"This bar would be a logical or. A random term is written ({x} | {g}), "
+                f"ar1({x} | {g}) or gp({x} | {g})."
+            )
+
+
+def _tokens_inside(token: Token) -> list[Token]:
+    """No tokens if it holds an expression that the grammar of terms cannot read."""
+    try:
+        return tokenize(token.span.inside())
+    except FormulaError:
+        return []
 
 
 def _refuse_three_parts(right: Sequence[Token]) -> None:

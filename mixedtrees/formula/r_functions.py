@@ -20,6 +20,8 @@ from mixedtrees.formula.limits import MAX_BASIS_COLUMNS
 F = TypeVar("F", bound=Callable[..., Any])
 State = dict[str, Any]
 
+_TIMES = (pd.Timestamp, pd.Timedelta)
+
 
 def stateful(function: F) -> F:
     """Mark a function as formulaic marks its own."""
@@ -158,16 +160,26 @@ class _Statistic:
         if "value" not in _state:
             _state["value"] = getattr(pd.Series(_number(x)), self.method)()
         value = _state["value"]
-        return value if isinstance(value, pd.Timestamp | pd.Timedelta) else np.float64(value)
+        return value if isinstance(value, _TIMES) else np.float64(value)
 
 
 @stateful
 def _quantile(
     x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = True, *, _state: State
 ) -> Any:
-    if "value" not in _state:
+    if "value" not in _state and _is_time(x) and np.ndim(probs) == 0:
+        _state["value"] = pd.Series(x).quantile(probs)
+    elif "value" not in _state:
         _state["value"] = np.nanquantile(np.asarray(x, dtype=np.float64), probs).tolist()
-    return np.array(_state["value"], dtype=np.float64)[()]
+    value = _state["value"]
+    return value if isinstance(value, _TIMES) else np.array(value, dtype=np.float64)[()]
+
+
+def as_ticks(values: Any, state: State) -> Any:
+    """Knots or breaks, with any dates or durations among them as `as_floats` would give them."""
+    if pd.api.types.is_list_like(values):
+        return [as_ticks(value, state) for value in values]
+    return as_floats(pd.Series([values]), state)[0] if isinstance(values, _TIMES) else values
 
 
 def _check_width(count: int) -> None:
@@ -189,6 +201,7 @@ def _intervals(
     """R's ``cut``."""
     x = as_floats(x, _state)
     if "knots" not in _state:
+        breaks = as_ticks(breaks, _state)
         if np.ndim(breaks) == 0:
             _check_width(breaks)
             low, high = np.nanmin(x), np.nanmax(x)
@@ -236,6 +249,7 @@ def _natural_spline(
 
     x = as_floats(x, _state)
     if "knots" not in _state:
+        knots, Boundary_knots = as_ticks(knots, _state), as_ticks(Boundary_knots, _state)
         low, high = (
             (np.nanmin(x), np.nanmax(x)) if Boundary_knots is None else sorted(Boundary_knots)
         )

@@ -13,7 +13,9 @@ from mixedtrees._rank import independent_columns
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.terms import GroupedTerm, KernelTerm, RandomTerm
 from mixedtrees.errors import DataError, LimitError
-from mixedtrees.formula.data import Rows
+from mixedtrees.formula.cautions import ORDER_ADVICE
+from mixedtrees.formula.data import Rows, kind_of
+from mixedtrees.formula.labels import differ_by_numbers, is_alphabetical, natural_order
 from mixedtrees.formula.limits import MAX_RANDOM_COLUMNS
 from mixedtrees.formula.matrices import (
     Column,
@@ -28,6 +30,9 @@ from mixedtrees.formula.matrices import (
 from mixedtrees.formula.parser import GroupedSyntax, KernelSyntax, Term
 from mixedtrees.formula.scanner import Atom, Span
 from mixedtrees.formula.variables import Learned, Learner, Variable
+
+# A coordinate is held within this, so that squared distances stay finite.
+_FARTHEST = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +184,7 @@ class TermInfo:
             self.name,
             codes,
             n_levels,
-            values,
+            values.clip(-_FARTHEST, _FARTHEST),
             self.kernel,
             self.great_circle,
             self.anisotropic,
@@ -252,7 +257,7 @@ class _RandomPart:
         if identity in self._kernels:
             raise term.span.error("This term repeats an earlier one.")
         self._kernels.add(identity)
-        columns = tuple(self._coordinate(atom, term.by_level) for atom in term.coordinates)
+        columns = tuple(self._coordinate(atom, term) for atom in term.coordinates)
         values = multiply_out(columns, self.training.data, self.n_rows)
         _check_coordinates_vary(term, codes, values)
         stem = "ar1" if term.kernel == "ar1" else "gp"
@@ -262,13 +267,38 @@ class _RandomPart:
         options = term.kernel, term.great_circle, term.anisotropic, term.neighbors
         self._add(TermInfo(name, term.span.text, grouping, columns, *options), codes, values)
 
-    def _coordinate(self, atom: Atom, by_level: bool) -> Column:
-        variable = self.training.learn(atom, "either" if by_level else "number").variable
-        if variable.suffixes:
+    def _coordinate(self, atom: Atom, term: KernelSyntax) -> Column:
+        by_level = term.by_level or (term.kernel == "ar1" and self._names_visits(atom))
+        learned = self.training.learn(atom, "either" if by_level else "number")
+        if learned.variable.suffixes:
             raise atom.span.error(f"{atom.text} gives a matrix, where one column is needed.")
-        # As in glmmTMB, the levels of a factor are one step apart.
-        steps = None if variable.levels is None else tuple(map(float, range(len(variable.levels))))
-        return Column(atom.text, (Part(variable, contrast=steps),))
+        steps = None if learned.variable.levels is None else self._steps(atom, learned)
+        return Column(atom.text, (Part(learned.variable, contrast=steps),))
+
+    def _names_visits(self, atom: Atom) -> bool:
+        """Whether it is a factor, or words; numbers that were read as text are neither."""
+        expression = self.training.expression(atom)
+        if not atom.is_column:
+            return expression.code.startswith("C(")
+        column = self.training.rows.column(expression.columns[0])
+        return kind_of(column) == "label" and all(
+            isinstance(label, str) and label[:1].isalpha() for label in column.head(1000).tolist()
+        )
+
+    def _steps(self, atom: Atom, learned: Learned) -> tuple[float, ...]:
+        """As in glmmTMB, the levels of a factor are one step apart."""
+        assert learned.variable.levels is not None
+        labels = learned.variable.levels.tolist()
+        order = list(range(len(labels)))
+        if is_alphabetical(labels) and not learned.ordered:
+            order = natural_order(labels)
+            if len(labels) > 2 and not differ_by_numbers(labels):
+                listed = ", ".join(repr(labels[place]) for place in order[:12])
+                self.training.caution(
+                    f"{atom.text} has no order of its own, so its levels are taken to follow one "
+                    f"another as {listed}{', ...' * (len(order) > 12)}. {ORDER_ADVICE}"
+                )
+        return tuple(map(float, np.argsort(order)))
 
     def _add(self, info: TermInfo, codes: Ints | None, values: Floats) -> None:
         self.infos.append(info)
@@ -353,6 +383,12 @@ def _check_width(span: Span, width: int, what: str, advice: str) -> None:
 
 
 def _check_coordinates_vary(term: KernelSyntax, codes: Ints | None, values: Floats) -> None:
+    if abs(values).max() >= _FARTHEST:
+        raise term.span.error(
+            f"A coordinate is {values.flat[abs(values).argmax()]:.4g}. If that marks a missing "
+            "value, replace it with NaN.",
+            DataError,
+        )
     if codes is None:
         varies = (values != values[0]).any(axis=0)
     else:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mixedtrees._typing import Floats
 from mixedtrees.errors import DataError
-from mixedtrees.formula.data import Kind, Rows, as_numbers, read_as
+from mixedtrees.formula.data import Kind, Rows, Table, as_numbers, read_as
 from mixedtrees.formula.expressions import BARE_COLUMN
 from mixedtrees.formula.labels import factorize
 from mixedtrees.formula.limits import MAX_LINEAR_COLUMNS
@@ -110,7 +110,8 @@ def _setting(
         most = max([2, *(codes.max() + 1 for codes in coded)])
         if not _has_few_values(numbers, most):
             mean = _mean(numbers) if kind == "number" else read_as(column, kind, label).mean()
-            return Setting((mean,))
+            if all(_is_defined(variable, label, mean) for variable in readers):
+                return Setting((mean,))
     try:
         codes, values = factorize(column, str(label))
     except DataError:
@@ -123,6 +124,14 @@ def _setting(
         first = np.unique(levels, axis=1, return_index=True)[1]
         values = values if ordered and len(first) < len(values) else values[first]
     return Setting(tuple(values.tolist()) if len(values) <= MAX_LINEAR_COLUMNS + 1 else (), ordered)
+
+
+def _is_defined(variable: Variable, label: Hashable, value: Any) -> bool:
+    """A score for levels, such as ``as.numeric(factor(dose))``, has no value between them."""
+    if variable.expression.columns != (label,) or not any(s.get("levels") for s in variable.states):
+        return True
+    rows = Rows(Table({label: [value]}))
+    return variable.levels is not None or not np.isnan(variable.numbers(rows)).any()
 
 
 def _kind_read(variable: Variable, label: Hashable) -> Kind:

@@ -1,12 +1,17 @@
 """The response: numbers, counts, or the ways of writing successes and failures."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
+from mixedtrees._tuning import WIDEST_OFFSET
 from mixedtrees._typing import Bools, Floats
 from mixedtrees.errors import DataError
-from mixedtrees.formula.data import Rows
+from mixedtrees.formula.cautions import offset_caution
+from mixedtrees.formula.data import Rows, kind_of
+from mixedtrees.formula.labels import NUMBER_ADVICE, factorize, number_advice
 from mixedtrees.formula.scanner import Atom
 from mixedtrees.formula.variables import Learner, Variable
 
@@ -30,6 +35,7 @@ def learn_response(
 ) -> tuple[Variable, Form]:
     """How to read the response; it leaves out the rows that have no trials."""
     if family != "binomial":
+        _refuse_classes(atom, training)
         variable = training.learn(atom, "number").variable
         if variable.kind in ("date", "instant"):
             raise atom.span.error(
@@ -49,8 +55,8 @@ def learn_response(
     if learned.variable.levels is None:
         distinct = np.unique(learned.data)
         if np.isin(distinct, (0, 1)).all():
-            return learned.variable, "binary"
-        is_code = len(distinct) <= 3 and (distinct == distinct.round()).all() and weights is None
+            return learned.variable, "proportion" if _are_trials(weights, training) else "binary"
+        is_code = len(distinct) <= 2 + (weights is None) and (distinct == distinct.round()).all()
         if not is_code:
             return learned.variable, "proportion"
         learned = training.learn(atom, "labels")
@@ -63,6 +69,53 @@ def learn_response(
             DataError,
         )
     return learned.variable, "binary"
+
+
+def _are_trials(weights: Floats | None, training: Learner) -> bool:
+    """As in lme4, whole weights are numbers of trials, even if each row's all went one way."""
+    own = np.ones(1) if weights is None else weights[training.rows.positions]
+    return bool((own == own.round()).all() and own.max() > 1)
+
+
+def _refuse_classes(atom: Atom, training: Learner) -> None:
+    if not atom.is_column:
+        return
+    column = training.rows.column(training.expression(atom).columns[0])
+    if kind_of(column) != "label" or number_advice(column) == NUMBER_ADVICE:
+        return
+    labels, name = factorize(column, atom.text)[1].tolist(), atom.span.text
+    if len(labels) == 2:
+        what, advice = "must hold numbers, but has two classes", "Use family='binomial'."
+    elif isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        what = "is ordinal"
+        advice = (
+            f"Model its scores, as.numeric({name}), or use family='binomial' on one cut, such as "
+            f"I({name} == {labels[-1]!r})."
+        )
+    else:
+        what = "must hold numbers, but holds text or categories"
+        advice = f"For one class, use family='binomial' on I({name} == {labels[-1]!r})."
+    raise atom.span.error(
+        f"The response {atom.text!r} {what}, such as {labels[0]!r}. {advice}", DataError
+    )
+
+
+def check_offset(
+    atoms: Sequence[Atom], form: Form, observed: Observed, offset: Floats, training: Learner
+) -> None:
+    """Refuse, or warn of, an offset that seems not to be on the scale of the link."""
+    y, names = observed.response, " + ".join(atom.text for atom in atoms)
+    # A low offset on a row with events, or a high one on a row that could have had more.
+    low = offset.min(where=y > 0, initial=np.inf)
+    high = offset.max(where=(y < 1) | (form == "count"), initial=-np.inf)
+    if high - low > WIDEST_OFFSET:
+        raise atoms[0].span.error(
+            f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, but it is added on "
+            f"the scale of the link. If it is an exposure, write offset(log({names})).",
+            DataError,
+        )
+    if form == "count" and (caution := offset_caution(names, y, offset, observed.weights)):
+        training.caution(caution)
 
 
 def read_response(variable: Variable, form: Form, rows: Rows, weights: Floats) -> Observed:

@@ -12,7 +12,7 @@ from mixedtrees._runtime import warn
 from mixedtrees.errors import LimitError
 from mixedtrees.formula.contrasts import Categories, Sum, Treatment
 from mixedtrees.formula.limits import MAX_BASIS_COLUMNS, MAX_DEGREE
-from mixedtrees.formula.r_functions import R_FUNCTIONS, as_floats, stateful
+from mixedtrees.formula.r_functions import R_FUNCTIONS, as_floats, as_ticks, stateful
 
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 BASES = ("bs", "cr", "cs", "cc", "poly", "r_ns")
@@ -29,6 +29,9 @@ def _guarded_basis(name: str) -> Callable[..., Any]:
 
     @stateful
     def guarded(x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+        x = as_floats(x, _state)
+        for option in kwargs.keys() & {"knots", "Boundary_knots"}:
+            kwargs[option] = as_ticks(kwargs[option], _state)
         if "Boundary_knots" in kwargs:
             kwargs["lower_bound"], kwargs["upper_bound"] = kwargs.pop("Boundary_knots")
         if "intercept" in kwargs:
@@ -43,7 +46,6 @@ def _guarded_basis(name: str) -> Callable[..., Any]:
                 f"{name}() is limited to {MAX_BASIS_COLUMNS} columns and degree {MAX_DEGREE}. "
                 "For a more flexible curve, use gp() or tree()."
             )
-        x = as_floats(x, _state)
         if x.ndim != 1:
             raise ValueError(f"{name}() takes a single column")
         if name == "bs" and "extrapolation" not in given:

@@ -12,7 +12,12 @@ import pandas as pd
 from mixedtrees._runtime import warn
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.errors import DataError
-from mixedtrees.formula.cautions import category_cautions, group_cautions, label_cautions
+from mixedtrees.formula.cautions import (
+    category_cautions,
+    group_cautions,
+    label_cautions,
+    order_cautions,
+)
 from mixedtrees.formula.contrasts import Categories, arranged
 from mixedtrees.formula.data import Kind, Rows, Table, as_numbers, kind_of, read_as
 from mixedtrees.formula.expressions import (
@@ -30,6 +35,7 @@ from mixedtrees.formula.labels import (
     factorize,
     label_index,
     match,
+    number_advice,
     recode,
     telling_value,
 )
@@ -124,15 +130,25 @@ def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned
             raise span.error(f"{expression.text} gives a matrix, where one column is needed.")
         variable = replace(variable, suffixes=values.suffixes)
         return Learned(variable, _finite_numbers(variable, values, rows), span)
-    kind = kind_of(values.data)
+    kind, is_bare = kind_of(values.data), expression.code == BARE_COLUMN
+    source = Rows(rows.table).column(expression.columns[0]) if is_bare and kind == "label" else None
+    if role == "number" and source is not None and kind_of(values.data.astype(object)) == "label":
+        raise DataError(
+            f"{expression.text!r} must hold numbers, but it holds text or categories, such as "
+            f"{telling_value(source)!r}. {number_advice(source)}"
+        )
     if role == "number" and values.marked:
         raise span.error(f"{expression.text} gives categories, where numbers are needed.")
     if role == "labels" or (role == "either" and (values.marked or kind in ("label", "boolean"))):
-        return _learn_labels(variable, values, role, span)
+        return _learn_labels(variable, values, role, span, source)
     if role == "number" and isinstance(values.data.dtype, pd.CategoricalDtype):
         kind = kind_of(values.data.astype(object))
     variable = replace(variable, kind="number" if kind in ("label", "boolean") else kind)
-    return Learned(variable, _finite_numbers(variable, values, rows), span)
+    scored = [
+        state.get("levels") or () for state in variable.states if "r_as_numeric" in expression.code
+    ]
+    cautions = tuple(each for own in scored for each in order_cautions(expression.text, own))
+    return Learned(variable, _finite_numbers(variable, values, rows), span, cautions=cautions)
 
 
 def _refuse_long_ids(variable: Variable, rows: Rows, span: Span) -> None:
@@ -216,7 +232,9 @@ def _explain_failure(variable: Variable, rows: Rows, span: Span, error: Exceptio
     return span.error(message)
 
 
-def _learn_labels(variable: Variable, values: Values, role: Role, span: Span) -> Learned:
+def _learn_labels(
+    variable: Variable, values: Values, role: Role, span: Span, source: pd.Series | None
+) -> Learned:
     name, marked = variable.expression.name, values.marked
     codes, levels = factorize(values.data, name)
     is_declared = isinstance(values.data.dtype, pd.CategoricalDtype)
@@ -228,13 +246,18 @@ def _learn_labels(variable: Variable, values: Values, role: Role, span: Span) ->
     if role == "labels":
         cautions += group_cautions(name, levels, codes)
     elif not marked:
-        cautions += category_cautions(name, levels, declared=is_declared)
+        cautions += category_cautions(
+            name, levels, levels if source is None else source, declared=is_declared
+        )
+    ordered = bool(marked.ordered if marked else is_declared and values.data.dtype.ordered)
+    if ordered and role != "labels":
+        cautions += order_cautions(name, levels.tolist())
     return Learned(
         replace(variable, kind="label", levels=levels),
         codes,
         span,
         contrasts=marked.coding if marked else None,
-        ordered=bool(marked.ordered if marked else is_declared and values.data.dtype.ordered),
+        ordered=ordered,
         cautions=tuple(cautions),
     )
 

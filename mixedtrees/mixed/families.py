@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mixedtrees._typing import Floats
+from mixedtrees._typing import Floats, Ints
 
 # The first link of each family is its default.
 LINKS = {
@@ -67,6 +67,10 @@ class Family:
     @property
     def has_size(self) -> bool:
         return self.name == "negative_binomial"
+
+    def sides(self, y: Floats) -> Ints:
+        """1 where a response is the greatest possible, -1 where it is the least, and else 0."""
+        return (self.is_binomial & (y == 1)).astype(np.int64) - (y == 0)
 
     def _bounded(self, eta: Floats) -> Floats:
         largest = _LARGEST_ETA[self.link]

@@ -7,12 +7,12 @@ import numpy as np
 from mixedtrees._tuning import FINAL_TOLERANCE, LARGE_REFIT_TOLERANCE
 from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.covariance.structure import Covariance, Structure
+from mixedtrees.covariance.structure import Covariance
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.laplace import Laplace, fit_generalized
 from mixedtrees.mixed.likelihood import Estimate, Likelihood, Variances, estimate_by_moments
 from mixedtrees.mixed.modes import find_mode
-from mixedtrees.mixed.problem import Features, Problem
+from mixedtrees.mixed.problem import Problem
 
 
 def fit_mixed(
@@ -75,26 +75,10 @@ def fit_mixed(
     return Projection(problem.structure.at(estimate.params), columns, response, estimate)
 
 
-def variances_of(
-    structure: Structure,
-    residual: Floats,
-    *,
-    reml: bool,
-    start: Floats,
-    tolerance: float = FINAL_TOLERANCE,
-    near: Estimate | None = None,
-) -> Estimate:
-    """The variances of residuals around their own mean."""
-    n = len(residual)
-    nothing = Features(np.zeros((0, n)), np.zeros(0, dtype=np.int64))
-    problem = Problem(structure, residual, np.zeros((n, 0)), nothing)
-    return fit_mixed(problem, reml=reml, start=start, tolerance=tolerance, near=near).estimate
-
-
-def variances_around(
+def fit_around(
     rows: Problem, fixed: Floats, start: Estimate, reml: bool, tolerance: float = FINAL_TOLERANCE
-) -> Estimate:
-    """The variances around a fixed part that is known but for its level."""
+) -> Projection:
+    """Estimate the variances around a fixed part that is known but for its level."""
     return fit_mixed(
         rows,
         Columns.with_intercept(rows.linear[:, :0]),
@@ -103,7 +87,7 @@ def variances_around(
         start=start.params,
         tolerance=min(tolerance, LARGE_REFIT_TOLERANCE) if rows.family else tolerance,
         near=None if rows.family else start,
-    ).estimate
+    )
 
 
 def conditioned(problem: Problem, fixed: Floats, variances: Estimate) -> tuple[Covariance, Floats]:

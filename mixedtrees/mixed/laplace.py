@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import block_diag, cho_solve, lapack
 
 from mixedtrees._tuning import COEFFICIENT_PRECISION, FINAL_TOLERANCE, PURE_LEAF_EVENTS
 from mixedtrees._typing import Bools, Floats, Ints
@@ -29,6 +29,7 @@ from mixedtrees.mixed.likelihood import Estimate, Likelihood
 from mixedtrees.mixed.modes import Mode, find_mode, quadrature_deviance, weighted_derivatives
 from mixedtrees.mixed.optimise import DIFFERENCE_STEP, derivatives, minimise, newton_step
 from mixedtrees.mixed.problem import Problem
+from mixedtrees.mixed.separation import separated_directions
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 12
@@ -36,6 +37,8 @@ _MOST_HALVINGS = 12
 _MEMORY = 4
 # The linear model is trusted this far, on the scale of the link.
 _LONGEST_STEP = 4.0
+# At this distance from zero on that scale, an outcome is all but certain.
+_CERTAIN = 10.0
 # Deviances closer than this differ by the error in their modes.
 _NOISE = 1e-7
 # Differences of deviances need the modes to this tolerance.
@@ -79,6 +82,12 @@ def _with_half_events(problem: Problem, columns: Columns) -> Floats:
     return np.abs(y - (pure * share)[cell])
 
 
+def separated(problem: Problem, columns: Columns) -> Floats:
+    """The directions of the coefficients that only their prior keeps finite, shape (p, r)."""
+    assert problem.family is not None
+    return separated_directions(columns, problem.family.sides(_with_half_events(problem, columns)))
+
+
 class _Point(NamedTuple):
     """`position` holds the free variance parameters, any 1/√size, and the coefficients."""
 
@@ -95,9 +104,9 @@ class _Step(NamedTuple):
 class _LinearModel:
     """The weighted linear model whose deviance has the gradient of Laplace's at `mode`."""
 
-    def __init__(self, mode: Mode, columns: Columns, away: Floats) -> None:
-        """`away` is how far the coefficients are from the centre of their prior."""
-        own, self._width, self._away = mode.derivatives, columns.width, away
+    def __init__(self, mode: Mode, columns: Columns, prior: Floats, away: Floats) -> None:
+        """`away` is how far the coefficients are from the centre of their `prior` precision."""
+        own, self._width, self._prior, self._away = mode.derivatives, columns.width, prior, away
         shift = mode.pull / (2 * own.curvature)
         self.residual = mode.random + own.score / own.curvature - shift
         solver = mode.curved.structure.solver
@@ -115,8 +124,8 @@ class _LinearModel:
         value = logdet + gram[p, p] - gram[p + 1, p + 1]
         if not (p and moves):
             return value, np.zeros(p)
-        slope = gram[:p, p] - COEFFICIENT_PRECISION * self._away
-        _, change, failed = lapack.dposv(gram[:p, :p] + COEFFICIENT_PRECISION * np.eye(p), slope)
+        slope = gram[:p, p] - self._prior @ self._away
+        _, change, failed = lapack.dposv(gram[:p, :p] + self._prior, slope)
         if failed:
             raise np.linalg.LinAlgError("X'WX is not positive definite")
         return value - slope @ change, change
@@ -150,14 +159,24 @@ class Laplace:
         self._family, structure = self.held_family or problem.family, problem.structure
         self._is_exact = not structure.solver.approximations
         self._y = _with_half_events(problem, columns)
+        self._sides = self._family.sides(self._y)
+        loose = separated_directions(columns, self._sides)
+        self._precision = COEFFICIENT_PRECISION * loose @ loose.T
         self._free = structure.free if self.held is None else structure.free[:0]
         self._fits_size = self._family.has_size and not self.held_family
         self._n_outer = len(self._free) + self._fits_size
         weights = structure.weights
         self._gram = columns.gram(weights)
         mean = (weights @ self._y + 0.5) / (weights.sum() + 1)
-        level = self._family.linear(mean) - np.average(self.known, weights=weights)
+        level = self._family.linear(mean) - np.average(self._telling_known, weights=weights)
         self._centre = self._nearest(np.full(len(weights), level))
+
+    @property
+    def _telling_known(self) -> Floats:
+        """`known`, but no further out than where it makes an outcome all but certain."""
+        low = self.known.min(where=self._sides > -1, initial=self.known.max())
+        high = self.known.max(where=self._sides < 1, initial=self.known.min())
+        return self.known.clip(min(low, high) - _CERTAIN / 2, max(low, high) + _CERTAIN / 2)
 
     def _nearest(self, eta: Floats) -> Floats:
         """The coefficients that come closest to a linear predictor."""
@@ -193,7 +212,8 @@ class Laplace:
         return _Point(position, mode, deviance + self._prior(coefficients))
 
     def _prior(self, coefficients: Floats) -> float:
-        return COEFFICIENT_PRECISION * float(np.sum((coefficients - self._centre) ** 2))
+        away = coefficients - self._centre
+        return float(away @ self._precision @ away)
 
     def near(self, point: _Point, position: Floats, n_quad: int = 1) -> _Point:
         """Move from a point; its working model says how the modes will follow the coefficients."""
@@ -217,7 +237,7 @@ class Laplace:
             (weights * y + mean) / (weights + 1) if family.is_binomial else y + min(mean, 0.5)
         )
         own = weighted_derivatives(family, y, eta, structure.weights)
-        response = eta + own.score / own.information - self.known
+        response = eta + own.score / own.information - self._telling_known
         working = structure.reweighted(own.information)
         linear = Likelihood(working, self.columns, response, reml=False, scale=1.0)
         estimate = linear.maximise(tolerance=0.1) if params is None else linear.at(params)
@@ -227,7 +247,10 @@ class Laplace:
 
     def _linear_model(self, point: _Point) -> _LinearModel:
         return _LinearModel(
-            point.mode, self.columns, point.position[self._n_outer :] - self._centre
+            point.mode,
+            self.columns,
+            self._precision,
+            point.position[self._n_outer :] - self._centre,
         )
 
     def _step(self, point: _Point) -> _Step:
@@ -243,9 +266,27 @@ class Laplace:
         lowest, change = model.solve(self._params(free))
         promised = model.solve(self._params(start), moves=False)[0] - lowest
         spread = self._size_step(point) if self._fits_size else _Step(np.zeros(0), 0.0)
+        # A row whose outcome is all but certain may move any distance, so long as it stays so.
+        mode, moves = point.mode, self.columns.dot(change)
+        is_safe = self._sides * moves > 0
+        is_safe |= self._sides * (mode.fixed + mode.random + moves) > _CERTAIN
         change = np.r_[free - start, spread.change, change]
-        moved = np.abs(change).max(initial=0)
+        moved = np.abs(np.r_[change[: self._n_outer], moves[~is_safe]]).max(initial=0)
         return _Step(change * _LONGEST_STEP / max(moved, _LONGEST_STEP), promised + spread.promised)
+
+    def _length(self, change: Floats) -> float:
+        """The most that a step moves a parameter or a row's linear predictor."""
+        outer, coefficients = np.split(change, [self._n_outer])
+        return float(np.abs(np.r_[outer, self.columns.dot(coefficients)]).max(initial=0))
+
+    def _axes(self, point: _Point) -> Floats:
+        """Directions along which a unit step moves the informative rows by about one.
+
+        With a skewed predictor, those rows may cover a tiny part of its spread.
+        """
+        information = point.mode.derivatives.information
+        gram = (self.columns.gram(information) + self._precision) / information.sum()
+        return block_diag(np.eye(self._n_outer), np.linalg.inv(np.linalg.cholesky(gram)).T)
 
     def _size_step(self, point: _Point) -> _Step:
         place = np.arange(len(point.position)) == len(self._free)
@@ -265,7 +306,7 @@ class Laplace:
         changes: list[Floats] = []
         for _ in range(_MOST_STEPS):
             change, promised = self._step(point)
-            if np.abs(change).max(initial=0) < tolerance or promised < _NOISE / 100:
+            if self._length(change) < tolerance or promised < _NOISE / 100:
                 return point, True
             positions, changes = (
                 [*positions[-_MEMORY:], point.position],
@@ -291,10 +332,12 @@ class Laplace:
         self.mode_tolerance = min(self.mode_tolerance, _EXACT_MODES)
         point = self.at(point.position, point.mode.random)
         for _ in range(_MOST_STEPS):
-            gradient, hessian = self._derivatives(point)
+            axes = self._axes(point)
+            gradient, hessian = self._derivatives(point, axes)
             change, convex = newton_step(gradient, hessian)
             promised = -float(gradient @ change) / 2
-            if convex and (np.abs(change).max() < tolerance or promised < _NOISE):
+            change = axes @ change
+            if convex and (self._length(change) < tolerance or promised < _NOISE):
                 return point, True
             for halvings in range(_MOST_HALVINGS):
                 rival = self.near(point, point.position + change / 2**halvings)
@@ -307,10 +350,13 @@ class Laplace:
 
     def refine(self, point: _Point, n_quad: int) -> tuple[_Point, bool]:
         """The optimum by quadrature, from that of Laplace's approximation."""
-        found = minimise(
-            lambda position: self.near(point, position, n_quad).objective, point.position
-        )
-        return self.near(point, found.point, n_quad), found.converged
+        axes = self._axes(point)
+
+        def moved(step: Floats) -> _Point:
+            return self.near(point, point.position + axes @ step, n_quad)
+
+        found = minimise(lambda step: moved(step).objective, np.zeros(len(axes)))
+        return moved(found.point), found.converged
 
     def snapped(self, point: _Point, n_quad: int) -> _Point:
         params = self.problem.structure.snapped(self._params(point.position))
@@ -338,14 +384,14 @@ class Laplace:
         gram = covariance.structure.solver.cross_products(columns.beside(residual))(
             covariance.params
         )[1]
-        root = np.linalg.cholesky(gram[:p, :p] + COEFFICIENT_PRECISION * np.eye(p))
+        root = np.linalg.cholesky(gram[:p, :p] + self._precision)
         deviance = point.objective - self._prior(coefficients)
         if self._y is not self.problem.response:
             eta, weights = mode.fixed + mode.random, self.problem.structure.weights
             deviance += weights @ mode.family.loss(self.problem.response, eta) - mode.loss
         if p and not is_final:
             # A search takes the scores to be orthogonal to X, so the last, short step is made.
-            slope = gram[:p, p] - COEFFICIENT_PRECISION * (coefficients - self._centre)
+            slope = gram[:p, p] - self._precision @ (coefficients - self._centre)
             change = cho_solve((root, True), slope)
             coefficients, deviance = coefficients + change, deviance - slope @ change
         estimate = Estimate(
@@ -353,23 +399,29 @@ class Laplace:
         )
         return Projection(covariance, columns, response, estimate)
 
-    def _derivatives(self, point: _Point, n_quad: int = 1) -> tuple[Floats, Floats]:
-        """The objective's gradient and Hessian. Laplace's is known exactly in the coefficients."""
+    def _derivatives(self, point: _Point, axes: Floats, n_quad: int = 1) -> tuple[Floats, Floats]:
+        """The objective's gradient and Hessian along the `axes`.
+
+        Laplace's gradient is known exactly in the coefficients.
+        """
         position, outer = point.position, self._n_outer
         if n_quad > 1:
             return derivatives(
-                lambda moved: self.near(point, moved, n_quad).objective, position, point.objective
+                lambda step: self.near(point, position + axes @ step, n_quad).objective,
+                np.zeros(len(axes)),
+                point.objective,
             )
 
         def deviance(first: Floats) -> float:
             return self.near(point, np.r_[first, position[outer:]]).objective
 
         def slopes(at: _Point) -> Floats:
-            away = COEFFICIENT_PRECISION * (at.position[outer:] - self._centre)
-            return 2 * (away - self.columns.transpose_dot(self._scores(at)[:, None])[:, 0])
+            away = self._precision @ (at.position[outer:] - self._centre)
+            scores = self.columns.transpose_dot(self._scores(at)[:, None])[:, 0]
+            return 2 * (away - scores) @ axes[outer:, outer:]
 
         hessian = np.zeros((len(position), len(position)))
-        for j, step in enumerate(DIFFERENCE_STEP * np.eye(len(position))):
+        for j, step in enumerate(DIFFERENCE_STEP * axes.T):
             up, down = (slopes(self.near(point, position + sign * step)) for sign in (1, -1))
             hessian[outer:, j] = hessian[j, outer:] = (up - down) / (2 * DIFFERENCE_STEP)
         gradient, hessian[:outer, :outer] = derivatives(deviance, position[:outer], point.objective)
@@ -385,14 +437,17 @@ class Laplace:
         assert estimate.mode is not None
         position = self.position(estimate.params, estimate.mode.family, estimate.coefficients)
         point, outer = self.at(position, estimate.mode.random, n_quad), self._n_outer
-        hessian = self._derivatives(point, n_quad)[1]
+        frame = self._axes(point)
+        hessian = self._derivatives(point, frame, n_quad)[1]
         curvature, axes = np.linalg.eigh(hessian[:outer, :outer])
         # A flat direction is a parameter that nothing depends on.
         shared = (
             hessian[outer:, :outer] @ (axes / np.sqrt(curvature.clip(1e-3)))[:, curvature > 1e-3]
         )
         profiled = hessian[outer:, outer:] - shared @ shared.T
-        return 2 * np.linalg.inv(profiled) if (np.linalg.eigvalsh(profiled) > 0).all() else None
+        if not (np.linalg.eigvalsh(profiled) > 0).all():
+            return None
+        return 2 * frame[outer:, outer:] @ np.linalg.solve(profiled, frame[outer:, outer:].T)
 
 
 def fit_generalized(

@@ -14,16 +14,19 @@ from mixedtrees._typing import Floats
 from mixedtrees.covariance.structure import Covariance, Structure
 from mixedtrees.mixed.families import Derivatives, Family
 
-# A row whose outcome is all but certain keeps this weight, so that its noise stays finite.
-_LEAST_WEIGHT = 1e-10
+# A row whose outcome is all but certain keeps a weight, so that its noise stays finite. One that
+# the fit gets hopelessly wrong keeps enough for its working residual not to swamp the others'.
+_LEAST_WEIGHT = 1e-20
+_LARGEST_RESIDUAL = 1e10
 _MOST_STEPS = 60
 
 
 def weighted_derivatives(family: Family, y: Floats, eta: Floats, weights: Floats) -> Derivatives:
     own = family.derivatives(y, eta)
-    curvature = information = np.maximum(weights * own.curvature, _LEAST_WEIGHT)
+    least = np.maximum(weights * abs(own.score) / _LARGEST_RESIDUAL, _LEAST_WEIGHT)
+    curvature = information = np.maximum(weights * own.curvature, least)
     if own.information is not own.curvature:
-        information = np.maximum(weights * own.information, _LEAST_WEIGHT)
+        information = np.maximum(weights * own.information, least)
     return Derivatives(weights * own.score, curvature, information, own.skew)
 
 

@@ -52,7 +52,7 @@ class Posterior:
 
     @classmethod
     def of(cls, covariance: Covariance, columns: Columns, residual: Floats) -> Self:
-        tables = _tables(covariance, covariance.solve(residual)[:, None])
+        tables = _tables(covariance, residual[:, None])
         return cls(covariance, columns, residual, tables)
 
     def mean(self, terms: NewTerms, n_rows: int) -> Floats:
@@ -79,12 +79,12 @@ class Posterior:
         covariance : ndarray, shape (p, p)
             (X'WX)⁻¹.
         """
-        n_rows, params = len(columns.dense), self.covariance.params
-        out = self.prior_variance(terms, params, n_rows)
+        n_rows = len(columns.dense)
+        out = np.zeros(n_rows)
         if terms and n_rows:
             parts = self.covariance.structure.components
             standard = {i: parts[i].effect.standardise(term) for i, term in terms.items()}
-            out -= self._kriging.explained(standard)
+            out += self._kriging.unexplained(standard)
         for part in chunks(n_rows, columns.width):
             rows = np.arange(part.start, part.stop)
             contrast = columns.take(rows).matrix()
@@ -109,10 +109,8 @@ class Posterior:
         # vector.
         for values in effect.basis:
             rows = replace(part.term, codes=np.arange(count), values=np.tile(values, (count, 1)))
-            out.append(
-                part.variance(self.covariance.params, rows) - self._kriging.explained({index: rows})
-            )
-        return np.column_stack(out).clip(0)
+            out.append(self._kriging.unexplained({index: rows}))
+        return np.column_stack(out)
 
     def joined(
         self, terms: Sequence[RandomTerm], weights: Floats, columns: Columns, residual: Floats
@@ -174,7 +172,7 @@ class Posterior:
 
     @cached_property
     def _column_tables(self) -> tuple[Floats, ...]:
-        return _tables(self.covariance, self.covariance.factor.solve(self.columns.matrix()))
+        return _tables(self.covariance, self.columns.matrix())
 
     def _look_up(self, tables: Sequence[Floats], terms: NewTerms, shape: tuple[int, ...]) -> Floats:
         out = np.zeros(shape)
@@ -184,5 +182,6 @@ class Posterior:
         return out
 
 
-def _tables(covariance: Covariance, solved: Floats) -> tuple[Floats, ...]:
+def _tables(covariance: Covariance, matrix: Floats) -> tuple[Floats, ...]:
+    solved = covariance.solve_closely(matrix)
     return tuple(operator.table(solved) for operator in covariance.operators)

@@ -69,9 +69,9 @@ def contrast_of(working: Projection, rows: Ints) -> Floats:
     return working.apply(working.columns.added_by(rows))
 
 
-def contrast_variance(contrast: Floats, structure: Structure, truth: Variances) -> float:
-    """The variance of U'Py, given PU; for several columns, the determinant of their covariance."""
-    return float(np.linalg.det(truth.scale * structure.at(truth.params).gram(contrast)))
+def contrast_variance(contrast: Floats, structure: Structure, truth: Variances) -> Floats:
+    """The covariance of U'Py, given PU."""
+    return truth.scale * structure.at(truth.params).gram(contrast)
 
 
 def estimated_error(
@@ -113,9 +113,9 @@ def variance_along(
 def deciding_terms(
     names: frozenset[str], shared: frozenset[str], *fits: tuple[Covariance, Floats]
 ) -> frozenset[str]:
-    """Those of the tempered terms in all of which a row must be new to get the second values.
+    """Those of the tempered terms in all of which a row must be new to get the new group values.
 
-    `fits` has the covariance and the residuals of the mixed model, and then of the second values.
+    `fits` has the covariance and residuals of the mixed model, and then of the new group values.
     Where a term's BLUP lets the former predict better, knowing that group is reason to use it.
     """
     structure = fits[0][0].structure

@@ -49,6 +49,13 @@ _MOST_NODES = 100
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _UNSOLVED = "The leaf values of some trees did not converge; try a larger min_samples_leaf."
 
+# Names whose spelling is close to that of the wrong family.
+_NEAREST_FAMILY = re.compile(r"(?i)(?P<counts>nb|neg|quasi.?poi)|(?P<trials>(beta|quasi).?bin)")
+_OVERDISPERSED = {
+    "counts": "For overdispersed counts, use 'negative_binomial', whose variance is μ + μ²/θ.",
+    "trials": "For overdispersed trials, use 'binomial' with a random effect for each row.",
+}
+
 
 def _own_copy(weights: Any) -> Any:
     if isinstance(weights, str | None):
@@ -214,12 +221,11 @@ class Model(ABC, Generic[R]):
 
     def _with_generalized_notes(self, problem: Problem, outcome: Outcome) -> Outcome:
         fit, n_leaves = outcome.fit, outcome.fit.columns.n_leaves
-        notes = list(
-            generalized_notes(problem if outcome.rows is None else problem.take(outcome.rows), fit)
-        )
+        fitted = problem if outcome.rows is None else problem.take(outcome.rows)
+        notes = list(generalized_notes(fitted, fit))
         to_user = self._basis.to_user(n_leaves, problem.n_slopes)
         names = outcome.predictor.coefficient_names(self._encoder)
-        if separation := separation_note(fit, to_user, names):
+        if separation := separation_note(fitted, fit, to_user, names):
             warn(separation)
             notes.append(separation)
         details = {**outcome.details, "n_quad": problem.n_quad}
@@ -231,7 +237,8 @@ class Model(ABC, Generic[R]):
         while True:
             outcome = self._estimate(problem, reml, np.random.default_rng(seed), False)
             fitted = problem if outcome.rows is None else problem.take(outcome.rows)
-            findings = list(unidentified(fitted, outcome.fit, self._encoder.terms, reml))
+            source = outcome.variances_from or (fitted, outcome.fit)
+            findings = list(unidentified(fitted, outcome.fit, source, self._encoder.terms, reml))
             redundant = next((each for each in findings if each.redundant), None)
             notes += [redundant.note] if redundant else [each.note for each in findings]
             if not redundant:
@@ -333,9 +340,10 @@ class Model(ABC, Generic[R]):
             options=dict(self._options),
             details=outcome.details,
             notes=notes,
+            remarks=outcome.remarks,
             steps=outcome.path.steps if outcome.path else (),
             n_kept=outcome.n_kept,
-            forecast=outcome.forecast,
+            new_group=outcome.new_group,
             ranges=self._design.features.ranges(),
         )
 
@@ -353,6 +361,9 @@ class Model(ABC, Generic[R]):
 def _family_name(option: str, family: Any) -> str:
     if type(family).__module__.startswith("statsmodels."):
         family = re.sub("(?<=[a-z])(?=[A-Z])", "_", type(family).__name__).lower()
+    family = "negative_binomial" if isinstance(family, str) and family == "nbinom2" else family
+    if isinstance(family, str) and family not in LINKS and (near := _NEAREST_FAMILY.match(family)):
+        raise OptionError(f"There is no family {family!r}. " + _OVERDISPERSED[near.lastgroup or ""])
     return check_choice(option, family, ("gaussian", *LINKS))
 
 

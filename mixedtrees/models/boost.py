@@ -16,6 +16,7 @@ from mixedtrees._tuning import (
     ENOUGH_ROWS,
     FEWEST_GROUPS,
     RIDGE_ROWS,
+    SPLIT_PRICE,
 )
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.ensembles import boosting
@@ -23,7 +24,7 @@ from mixedtrees.ensembles.binning import common_spans
 from mixedtrees.ensembles.boosting import Booster, Fold, Plan, Validation, pooled
 from mixedtrees.ensembles.curves import shapes_of
 from mixedtrees.ensembles.grower import LocalSearch
-from mixedtrees.mixed.fitting import conditioned, fit_mixed, variances_around
+from mixedtrees.mixed.fitting import conditioned, fit_around, fit_mixed
 from mixedtrees.mixed.likelihood import Estimate
 from mixedtrees.mixed.posterior import predict_terms
 from mixedtrees.mixed.problem import Problem
@@ -49,7 +50,7 @@ def boost(
     missing: str = "drop",
     n_trees: int = 2000,
     learning_rate: float = 0.1,
-    max_depth: int | None = 4,
+    max_depth: int | None = 6,
     min_samples_leaf: int = 3,
     max_features: int | float | str | None = 0.5,
     subsample: float = 1.0,
@@ -166,7 +167,9 @@ class _Run(NamedTuple):
         return found.schedule[max(legs for legs in found.schedule if legs <= found.legs)]
 
     def on_all_rows(self, rng: np.random.Generator) -> Booster:
-        legs = self.found.legs if self.found.stopped else None
+        """More rows bear more trees, so it runs longer than the folds in that proportion."""
+        longer = self.plan.problem.n_rows / np.mean([len(fold.training) for fold in self.folds])
+        legs = round(self.found.legs * longer)
         return boosting.boost(self.plan, self.found.schedule, legs, rng)
 
     def held_out(
@@ -187,6 +190,12 @@ class _Run(NamedTuple):
         rows = self.plan.problem.take(np.concatenate(judged))
         fixed, known = self.held_out(judged, variances, shared)
         return rows.mean_loss(means_given(rows, fixed + known, variances.params, shared))
+
+
+def _for_steps(plan: Plan) -> Plan:
+    """Trees that take the best thresholds, and split only where that beats the search's luck."""
+    assert isinstance(plan.search, LocalSearch)
+    return replace(plan, search=replace(plan.search, price=SPLIT_PRICE))
 
 
 def _at_random(plan: Plan) -> Plan:
@@ -243,19 +252,22 @@ class BoostModel(EnsembleModel):
         problem, reml, shared = plan.problem, plan.reml, self._shared
         folds, (one, other) = self._folds(problem, rng), rng.spawn(2)
         unseen = [fold.unseen for fold in folds]
-        plans = [plan] if self._options["criterion"] else [plan, _at_random(plan)]
+        plans = [plan] if self._options["criterion"] else [_for_steps(plan), _at_random(plan)]
         plain = self._best_of(plans, folds, start, problem.structure.names, one)
         held, booster = np.concatenate(unseen), plain.on_all_rows(one)
         fixed = pooled(plain.found.fixed, unseen)
-        variances = variances_around(problem.take(held), fixed, plain.variances, reml)
+        rows = problem.take(held)
+        source = fit_around(rows, fixed, plain.variances, reml)
+        variances = source.estimate
         fit = fit_mixed(problem, reml=reml, explained=booster.explained, at=variances)
         if shared == problem.structure.names:
             error = plain.error(variances, shared)
         else:
-            rows, known = problem.take(held), plain.held_out(unseen, variances, shared)[1]
+            known = plain.held_out(unseen, variances, shared)[1]
             error = rows.mean_loss(means_given(rows, fixed + known, variances.params, shared))
         ensemble = booster.ensemble()
-        outcome = self._outcome(ensemble, fit, error, shared, (_HELD_OUT,))
+        outcome = self._outcome(ensemble, fit, error, shared, ())
+        outcome = replace(outcome, variances_from=(rows, source), remarks=(_HELD_OUT,))
 
         stopped = plain.found.stopped
         if terms := self._tempered_terms(problem, plan.cap, start, variances):
@@ -273,7 +285,7 @@ class BoostModel(EnsembleModel):
                 Rival(tempered.ensemble(), capped, tempered.explained, *held_out),
             )
             outcome = self._with_blend(outcome, problem, rivals, held, terms, reml)
-            stopped &= second.found.stopped or not outcome.forecast
+            stopped &= second.found.stopped or not outcome.new_group
         if stopped:
             return outcome
         note = (

@@ -34,6 +34,8 @@ from mixedtrees.trees.criteria import Criterion
 from mixedtrees.trees.growth import Rules
 from mixedtrees.trees.tree import Tree
 
+_OUT_OF_BAG = "The variances and the BLUPs come from out-of-bag residuals."
+
 
 class EnsembleModel(Model[EnsembleResults]):
     _results = EnsembleResults
@@ -154,13 +156,14 @@ class EnsembleModel(Model[EnsembleResults]):
                 f"{always_in:,} rows were never out of bag, so their residuals are in-sample and "
                 "make the variances too small. Use more trees, or smaller samples.",
             )
-        else:
-            notes += ("The variances and the BLUPs come from out-of-bag residuals.",)
         error, held = None, grown.is_held
         if held.any():
             errors = _out_of_bag(problem, fit, scored, shared)[held]
             error = float(np.average(errors**2, weights=problem.structure.weights[held]))
-        return self._outcome(grown.ensemble, fit, error, shared, notes)
+        outcome = self._outcome(grown.ensemble, fit, error, shared, notes)
+        return replace(
+            outcome, variances_from=(problem, scored), remarks=(_OUT_OF_BAG,) * (not always_in)
+        )
 
 
 def cap_for(problem: Problem, fit: Projection) -> float:

@@ -188,7 +188,8 @@ class ForestModel(EnsembleModel):
             )
             fit = fit_mixed(problem, reml=reml, explained=grown.as_new_row, at=unseen.estimate)
         if self._shared == names and sampling.row_share < 1:
-            return self._forest_outcome(problem, grown, fit, fit, names)
+            outcome = self._forest_outcome(problem, grown, fit, fit, names)
+            return replace(outcome, variances_from=(problem, unseen))
         outcome = self._forest_outcome(problem, grown, fit, unseen, shared)
         cap = cap_for(problem, first)
         terms = self._tempered_terms(problem, cap, start, variances)

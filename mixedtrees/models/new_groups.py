@@ -13,9 +13,9 @@ from scipy.optimize import brentq
 from mixedtrees._tuning import LARGE_REFIT_TOLERANCE
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.fitted import Forecast, Predictor
+from mixedtrees.fitted import NewGroupValues, Predictor
 from mixedtrees.mixed import tempering
-from mixedtrees.mixed.fitting import conditioned, variances_around
+from mixedtrees.mixed.fitting import conditioned, fit_around
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate
 from mixedtrees.mixed.posterior import Posterior
@@ -91,7 +91,7 @@ def with_blend(
     (plain, tempered), rows, start = rivals, problem.take(held), outcome.fit.estimate
     own = start
     if problem.family:
-        own = variances_around(rows, tempered.fixed, start, reml, LARGE_REFIT_TOLERANCE)
+        own = fit_around(rows, tempered.fixed, start, reml, LARGE_REFIT_TOLERANCE).estimate
     share = tempered_share(
         rows,
         _levelled(rows, plain.fixed + plain.known, start, shared)[1],
@@ -104,7 +104,7 @@ def with_blend(
         return (1 - share) * one + share * other
 
     unseen, columns = blend(plain.fixed, tempered.fixed), tempered.fit.columns
-    truth = variances_around(rows, unseen, own, reml)
+    truth = fit_around(rows, unseen, own, reml).estimate
     coefficients = blend(plain.fit.estimate.coefficients, tempered.fit.estimate.coefficients)
     fixed = blend(plain.explained, tempered.explained) + columns.dot(coefficients)
     shift = _levelled(problem, fixed, truth, frozenset())[0]
@@ -124,7 +124,7 @@ def with_blend(
         terms = tempering.deciding_terms(terms, shared, *fits)
     outcome = replace(
         outcome,
-        forecast=Forecast(predictor, float(truth.scale), terms),
+        new_group=NewGroupValues(predictor, float(truth.scale), terms),
         working=working,
         details={**outcome.details, "tempered_share": share},
     )

@@ -18,7 +18,7 @@ from mixedtrees._tuning import (
     ROWS_PER_COEFFICIENT,
 )
 from mixedtrees.errors import OptionError
-from mixedtrees.fitted import Forecast, Predictor
+from mixedtrees.fitted import NewGroupValues, Predictor
 from mixedtrees.mixed import tempering
 from mixedtrees.mixed.fitting import conditioned, fit_mixed
 from mixedtrees.mixed.gls import Projection
@@ -29,7 +29,7 @@ from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.trees import holdout, pruning
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.growth import Path, Rules
+from mixedtrees.trees.growth import Path, Rules, prune_by_charge
 from mixedtrees.trees.holdout import finest_groups, independent_units
 from mixedtrees.trees.search import screens
 from mixedtrees.trees.tree import Tree
@@ -94,7 +94,7 @@ def retco(
         in each leaf 10 for each of the leaf's coefficients.
     min_groups_leaf : int, optional
         The fewest groups in a leaf, of the finest factor that `target` leaves new. By default 3,
-        or half of the groups if that is less; but 1 wherever the search is the paper's: with
+        or 2 if there are under nine groups; but 1 wherever the search is the paper's: with
         ``prune=None``, ``temper=False``, ``target="same"`` or another `criterion`. In an honest
         fit it counts the groups that grow the tree.
     max_leaves : int, None or "auto"
@@ -120,10 +120,11 @@ def retco(
         Grow on half of the groups and estimate on the other half, for valid intervals and tests.
         Its leaves are never shrunk.
     temper : bool
-        Also grow a tree under a working covariance in which differences between groups count for
-        more, and keep it if Cp says that it predicts new groups better. Each leaf then has a second
-        value, for new groups. It needs ten groups and ``criterion="aic"``, and never applies with
-        ``prune=None``, a `family` or a regression in each leaf.
+        Guard against missing what acts between groups. Growth also starts from the best splits
+        between groups, if the tree lacks them. For a normal response with constant leaves and ten
+        groups, a tree is also grown under a working covariance in which differences between groups
+        count for more, and kept if Cp says that it predicts new groups better; each leaf then has a
+        new group value too. It needs ``criterion="aic"``, and never applies with ``prune=None``.
     random_state : int, numpy.random.Generator or None
         The seed for the halves of an honest fit and for the folds of ``prune="cv"`` and
         ``prune="predict"``.
@@ -180,12 +181,7 @@ class RetcoModel(Model[TreeResults]):
     def _may_temper(self) -> bool:
         options = self._options
         wanted = options["temper"] and options["prune"] and options["refit"] == "split"
-        return bool(wanted) and options["criterion"] == "aic" and self._has_plain_leaves
-
-    @property
-    def _has_plain_leaves(self) -> bool:
-        """Whether they are the paper's: the means of a normal response."""
-        return not (self._family or self._encoder.n_slopes)
+        return bool(wanted) and options["criterion"] == "aic"
 
     def _check_data(self) -> None:
         encoder, design = self._encoder, self._design
@@ -243,11 +239,10 @@ class RetcoModel(Model[TreeResults]):
     def _usual_min_groups(self, problem: Problem) -> int:
         """The paper's search has no such limit."""
         structure = problem.structure
-        is_papers = not self._may_temper and (self._has_plain_leaves or not self._options["prune"])
-        if is_papers or not (structure.names - self._shared):
+        if not (self._may_temper and structure.names - self._shared):
             return 1
         n_groups = np.count_nonzero(np.bincount(finest_groups(structure, self._shared)))
-        return max(min(FEWEST_GROUPS_IN_LEAF, int(n_groups) // 2), 1)
+        return min(FEWEST_GROUPS_IN_LEAF, max(int(n_groups) // 3, 1 + int(n_groups > 3)))
 
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
@@ -276,7 +271,7 @@ class RetcoModel(Model[TreeResults]):
         path = pruning.best_path(problem, self._rules(problem, reml), self._may_temper, tick)
         match self._options["prune"]:
             case "search":
-                return path, pruning.prune_by_charge(path.steps), 0.0
+                return path, prune_by_charge(path.steps), 0.0
             case "cv":
                 return path, pruning.prune_by_cv(path, rng, tick), 0.0
             case "predict":
@@ -311,8 +306,9 @@ class RetcoModel(Model[TreeResults]):
 
         unit = "groups" if problem.structure.components else "units"
         counts = [int(independent_units(half.structure).max()) + 1 for half in (first, second)]
-        notes = (
-            *outcome.notes,
+        notes = outcome.notes
+        remarks = (
+            *outcome.remarks,
             f"Honest fit: {counts[0]:,} independent {unit} ({len(growing):,} rows) grew the tree, "
             f"and the other {counts[1]:,} ({len(estimating):,} rows) give every estimate, count "
             "and test. The BLUPs use all rows.",
@@ -322,11 +318,16 @@ class RetcoModel(Model[TreeResults]):
                 f"{lost} of the leaves could not be estimated on the second half, and joined their "
                 "neighbours.",
             )
-        if forecast := outcome.forecast:
-            forecast = replace(forecast, predictor=on_all_rows(forecast.predictor))
+        if new_group := outcome.new_group:
+            new_group = replace(new_group, predictor=on_all_rows(new_group.predictor))
         predictor = on_all_rows(outcome.predictor)
         return replace(
-            outcome, predictor=predictor, forecast=forecast, rows=estimating, notes=notes
+            outcome,
+            predictor=predictor,
+            new_group=new_group,
+            rows=estimating,
+            notes=notes,
+            remarks=remarks,
         )
 
 
@@ -339,20 +340,27 @@ def _outcome(
     shrinkage: float = 0.0,
     honest: bool = False,
 ) -> Outcome:
-    """The mixed model on the leaves and, if they are tempered or shrunk, their second values."""
+    """The mixed model on the leaves and, if they are tempered or shrunk, their new group values."""
     structure, rules, start = fit.covariance.structure, path.rules, fit.estimate.params
-    notes = tuple(_growth_notes(path, n_kept, fit))
+    notes = tuple(_growth_notes(path, n_kept))
     details = {
         "tempered": bool(rules.tempered),
         "shrinkage": shrinkage,
         "traces_estimated": not rules.criterion.is_exact(path.problem.structure),
     }
     outcome = Outcome(
-        Predictor.of(fit, tree), fit, None, path, n_kept, notes=notes, details=details
+        Predictor.of(fit, tree),
+        fit,
+        None,
+        path,
+        n_kept,
+        notes=notes,
+        remarks=tuple(_screening(rules, fit)),
+        details=details,
     )
     if fit.estimate.perfect or not (shrinkage or rules.tempered):
         return outcome
-    # Only at a cap of zero are the second values unbiased for the leaves' means.
+    # Only at a cap of zero are the new group values unbiased for the leaves' means.
     cap = 0.0 if honest else CAP
     second = tempering.working_fit(problem, fit.columns, start, rules.tempered, cap)
     if not shrinkage and np.array_equal(second.estimate.params, start):
@@ -364,10 +372,10 @@ def _outcome(
         covariance = working.covariance if rules.tempered else fit.covariance
         rivals = (fit.covariance, fit.marginal_residual), (covariance, second.marginal_residual)
         terms = tempering.deciding_terms(terms, rules.criterion.shared, *rivals)
-    return replace(outcome, working=working, forecast=Forecast.of(working, terms, tree))
+    return replace(outcome, working=working, new_group=NewGroupValues.of(working, terms, tree))
 
 
-def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
+def _growth_notes(path: Path, n_kept: int) -> Iterator[str]:
     rules, kept = path.rules, path.steps[:n_kept]
     if not kept and rules.max_depth != 0 and rules.max_leaves != 1:
         reason = (
@@ -386,6 +394,9 @@ def _growth_notes(path: Path, n_kept: int, fit: Projection) -> Iterator[str]:
             f"Growth stopped at the limit of max_depth={rules.max_depth} in some branches; a "
             "larger one may find more."
         )
+
+
+def _screening(rules: Rules, fit: Projection) -> Iterator[str]:
     if not rules.refit_candidates and screens(Evaluation(rules.searched_by, fit)):
         limit = rules.criterion.exact_rows
         small = len(fit.response) <= limit

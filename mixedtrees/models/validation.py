@@ -270,15 +270,15 @@ def fold_means(job: Job) -> Floats:
         known, fixed = predictor.posterior, predictor.fixed(test.features, test.linear)
         return held_out_means(known.covariance, known.residual, test, fixed, names)
 
-    if not (forecast := outcome.forecast):
+    if not (new_group := outcome.new_group):
         return means(outcome.predictor, shared)
     # Even in a shared term a row's group can be new, as when it enters a panel late.
     is_new, sides = np.ones(test.n_rows, dtype=bool), (training.structure, test.structure)
     for seen, held in zip(
-        *(s.only(forecast.terms & shared).components for s in sides), strict=True
+        *(s.only(new_group.terms & shared).components for s in sides), strict=True
     ):
         is_new &= ~np.isin(held.term.codes, seen.term.codes)
-    as_new = means(forecast.predictor, shared - forecast.terms)
+    as_new = means(new_group.predictor, shared - new_group.terms)
     return as_new if is_new.all() else np.where(is_new, as_new, means(outcome.predictor, shared))
 
 

@@ -65,7 +65,9 @@ def axes_for_rows(ax: "Axes | None", labels: Sequence[object]) -> "Axes":
     """Like `axes_or_new`, with a new figure that has room for each row's label."""
     longest = max((len(shortened(label)) for label in labels), default=0)
     beside = longest * _CHARACTER_WIDTH * _LABEL_SIZE / POINTS_PER_INCH
-    return axes_or_new(ax, _PLOT_INCHES + 0.8 + beside, max(2.2, 1.1 + 0.2 * min(len(labels), 60)))
+    return axes_or_new(
+        ax, _PLOT_INCHES + 0.8 + beside, max(2.2, 1.1 + min(0.2 * len(labels), 12.0))
+    )
 
 
 def size_in_points(ax: "Axes") -> tuple[float, float]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _MOST_BINS = 20
 _ROWS_PER_BIN = 30
 
-_MOST_NAMED = 50
+_MOST_NAMED = 120
 
 
 def draw_residuals(
@@ -99,7 +99,7 @@ def draw_caterpillar(
         ax, rows = canvas.axes_for_rows(ax, blups.index.tolist()), np.arange(count)
         ax.hlines(rows, values - half, values + half, color=canvas.MAIN, linewidth=1.2)
         ax.plot(values, rows, "o", color=canvas.MAIN, markersize=4)
-        label_rows(ax, blups.index[order].tolist())
+        label_rows(ax, blups.index[order].tolist(), _MOST_NAMED)
         name_axis(ax.yaxis, factor)
     else:
         ax, rows = canvas.axes_or_new(ax, height=4.5), np.arange(1, count + 1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mixedtrees.errors import OptionError
 from mixedtrees.plots import canvas
 from mixedtrees.plots.canvas import LITERAL, add_note, label_rows, label_ticks, name_axis, shortened
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 _MOST_BARS = 30
 
 _MOST_LABELS = 30
+# Means at more values of a number than this are drawn as a curve with a band.
+_FEW_VALUES = 6
 # Okabe and Ito's colours, each with a marker of its own for print. More levels make a heat map.
 _COLOURS = canvas.MAIN, canvas.ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black", "grey"
 _MARKERS = "os^Dv<>P"
@@ -82,14 +85,53 @@ def _lines(
         ax.plot(x, values, color=colour, marker=marker, **style)[0]
         for values, colour, marker in zip(cells.T, _COLOURS, _MARKERS, strict=False)
     ]
+    _add_legend(ax, lines, heading, names)
+    name_axis(ax.yaxis, title)
+    return ax
+
+
+def draw_means(
+    table: pd.DataFrame, labelled: Collection[Hashable], title: str, note: str, ax: "Axes | None"
+) -> "Axes":
+    """`table` is that of ``marginal_means``, whose first variable changes fastest."""
+    first = table.index.unique(0)
+    series = [table.iloc[start : start + len(first)] for start in range(0, len(table), len(first))]
+    if len(series) > len(_COLOURS):
+        raise OptionError(
+            f"That makes {len(series):,} series; a plot shows {len(_COLOURS)}. Put the variable "
+            "with most levels first in by=, or choose levels with at=."
+        )
+    ax = canvas.axes_or_new(ax, 6.0 + 1.2 * (table.index.nlevels > 1), 4.2)
+    x, has_scale = place_on(ax.xaxis, first, labelled), _has_scale(first, labelled)
+    order, lines = np.argsort(x), []
+    gap = np.diff(x[order]).min() if len(x) > 1 else 1.0
+    shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * gap * min(0.1, 0.5 / len(series))
+    for own, shift, colour, marker in zip(series, shifts, _COLOURS, _MARKERS, strict=False):
+        mean, *ends = (own[name].to_numpy()[order] for name in ("mean", "ci_lower", "ci_upper"))
+        if has_scale and len(x) > _FEW_VALUES:
+            ax.fill_between(x[order], *ends, color=colour, alpha=0.2, linewidth=0)
+            lines += ax.plot(x[order], mean, color=colour)
+        else:
+            ax.vlines(x[order] + shift, *ends, color=colour, linewidth=1.3)
+            style = "-" if has_scale else ":" if series[1:] else ""
+            lines += ax.plot(x[order] + shift, mean, color=colour, marker=marker, ms=5, ls=style)
+    if not has_scale:
+        ax.set_xlim(-0.5, len(x) - 0.5)
+    if table.index.nlevels > 1:
+        names = [shortened(own.index[0][1:]) for own in series]
+        _add_legend(ax, lines, shortened(tuple(table.index.names[1:])), names)
+    name_axis(ax.yaxis, title)
+    add_note(ax, note)
+    return ax
+
+
+def _add_legend(ax: "Axes", lines: list[Any], heading: str, names: list[str]) -> None:
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
     legend = ax.legend(lines, ["-"] * len(lines), frameon=False, fontsize=9, **beside)
     legend.set_title(heading)
     # Set afterwards, because some versions of matplotlib drop a label that starts with "_".
     for text, name in zip([legend.get_title(), *legend.texts], [heading, *names], strict=True):
         text.set(text=name, fontsize=9, **LITERAL)
-    name_axis(ax.yaxis, title)
-    return ax
 
 
 def _cells(means: pd.Series, labelled: Collection[Hashable]) -> tuple[list[pd.Index], np.ndarray]:

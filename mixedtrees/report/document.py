@@ -9,6 +9,9 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+# Deeper branches of an outline are indented no further, which leaves room for their rules.
+MOST_STEMS = 12
+
 # Places to break, best first: between a rule's conditions, between listed labels, between words.
 _BETWEEN_CONDITIONS = re.compile(
     r" (?=and (?:(?! and )[^,{}]){1,200}? (?:[<>=]=? |in \{|is (?:not )?mis))"
@@ -20,37 +23,24 @@ _BETWEEN_WORDS = re.compile(r"(?<! [<>=])(?<! [<>]=) ")
 
 @dataclass(frozen=True)
 class Table:
-    """`align` has an "l" or an "r" for each column; left-aligned columns may wrap."""
+    """`align` has an "l" or an "r" for each column; left-aligned columns may wrap.
+
+    With `stems`, the first column is the outline of a tree. They say for each row, and each of its
+    ancestors, whether it is a last child.
+    """
 
     title: str
     header: tuple[str, ...]
     rows: tuple[tuple[str, ...], ...]
     align: str
-
-
-@dataclass(frozen=True)
-class Branch:
-    """One line of an outline.
-
-    `last` says, for it and each ancestor, if it is a last child. `leaf` is a name and a value.
-    """
-
-    last: tuple[bool, ...]
-    text: str
-    leaf: tuple[str, str] | None = None
-
-
-@dataclass(frozen=True)
-class Outline:
-    title: str
-    branches: tuple[Branch, ...]
+    stems: tuple[tuple[bool, ...], ...] = ()
 
 
 @dataclass(frozen=True)
 class Document:
     title: str
     facts: tuple[tuple[str, str], ...]
-    sections: tuple[Table | Outline, ...]
+    sections: tuple[Table, ...]
     notes: tuple[str, ...]
 
 

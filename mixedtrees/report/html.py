@@ -2,7 +2,7 @@
 
 import html
 
-from mixedtrees.report.document import Document, Outline, Table, printable
+from mixedtrees.report.document import Document, Table, printable
 
 _STYLE = """<style>
 .mixedtrees { max-width: 62em; line-height: 1.4; }
@@ -30,8 +30,7 @@ def as_html(document: Document) -> str:
     parts = ['<div class="mixedtrees tex2jax_ignore mathjax_ignore">', _STYLE]
     parts += [f"<h3>{_escape(document.title)}</h3>", f"<table>{facts}</table>"]
     for section in document.sections:
-        body = _table(section) if isinstance(section, Table) else _outline(section)
-        parts += [f"<h4>{_escape(section.title)}</h4>", body]
+        parts += [f"<h4>{_escape(section.title)}</h4>", _table(section)]
     if document.notes:
         items = "".join(f"<li>{_escape(note)}</li>" for note in document.notes)
         parts += ["<h4>Notes</h4>", f"<ul>{items}</ul>"]
@@ -47,20 +46,13 @@ def _cell(tag: str, text: str, side: str) -> str:
 
 
 def _table(table: Table) -> str:
-    def row(tag: str, cells: tuple[str, ...]) -> str:
-        pairs = zip(cells, table.align, strict=True)
-        return f"<tr>{''.join(_cell(tag, text, side) for text, side in pairs)}</tr>"
+    def row(tag: str, cells: tuple[str, ...], depth: int = 0) -> str:
+        first = '<div class="branch">' * depth + _escape(cells[0]) + "</div>" * depth
+        pairs = zip(cells[1:], table.align[1:], strict=True)
+        rest = "".join(_cell(tag, text, side) for text, side in pairs)
+        return f'<tr><{tag} class="{table.align[0]}">{first}</{tag}>{rest}</tr>'
 
-    body = "\n".join(row("td", cells) for cells in table.rows)
-    return f"<table><thead>{row('th', table.header)}</thead><tbody>\n{body}\n</tbody></table>"
-
-
-def _outline(outline: Outline) -> str:
-    lines = []
-    for branch in outline.branches:
-        name, value = branch.leaf or ("", "")
-        depth = len(branch.last)
-        opening, closing = '<div class="branch">' * depth, "</div>" * depth
-        rule = f'<td class="l">{opening}{_escape(branch.text)}{closing}</td>'
-        lines.append(f"<tr>{rule}{_cell('td', name, 'r')}{_cell('td', value, 'r')}</tr>")
-    return "\n".join(['<table class="outline">', *lines, "</table>"])
+    pairs = zip(table.rows, table.stems or [()] * len(table.rows), strict=True)
+    body = "\n".join(row("td", cells, len(last)) for cells, last in pairs)
+    opening = '<table class="outline">' if table.stems else "<table>"
+    return f"{opening}<thead>{row('th', table.header)}</thead><tbody>\n{body}\n</tbody></table>"

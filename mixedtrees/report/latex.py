@@ -2,8 +2,9 @@
 
 import math
 import re
+from dataclasses import replace
 
-from mixedtrees.report.document import Document, Outline, Table, printable
+from mixedtrees.report.document import MOST_STEMS, Document, Table, printable
 
 _ESCAPES = {
     **{char: f"\\{char}" for char in "&%$#{}"},
@@ -45,7 +46,7 @@ def as_latex(document: Document) -> str:
     parts += [r"\begin{tabular}{@{}lp{0.72\linewidth}@{}}", *facts, r"\end{tabular}"]
     for section in document.sections:
         parts.append(_heading(section.title))
-        parts += _table(section) if isinstance(section, Table) else _outline(section)
+        parts += _table(section)
     if document.notes:
         items = [rf"\item {_escape(note)}" for note in document.notes]
         parts += [_heading("Notes"), r"\begin{itemize}", *items, r"\end{itemize}"]
@@ -61,6 +62,13 @@ def _heading(title: str) -> str:
 
 
 def _table(table: Table) -> list[str]:
+    depths = [min(len(last), MOST_STEMS) - 1 for last in table.stems] or [0] * len(table.rows)
+    # Leading spaces stand for a branch's depth, so that they count towards its length.
+    indented = (
+        ("  " * depth + printable(row[0]).lstrip(), *row[1:])
+        for depth, row in zip(depths, table.rows, strict=True)
+    )
+    table = replace(table, rows=tuple(indented))
     lengths = [max(map(len, column)) + 1 for column in zip(table.header, *table.rows, strict=True)]
     pairs = list(zip(lengths, table.align, strict=True))
     long = [side == "l" and length > 12 for length, side in pairs]
@@ -73,9 +81,12 @@ def _table(table: Table) -> list[str]:
     )
 
     def row(cells: tuple[str, ...]) -> str:
-        texts = []
+        texts: list[str] = []
         for cell, side, w in zip(cells, table.align, wraps, strict=True):
             text = _number(cell) if side == "r" else _escape(cell)
+            if table.stems and not texts and (indent := (len(cell) - len(cell.lstrip())) / 2.5):
+                hanging = rf"\hangindent={indent + 0.5:.1f}em " * w
+                text = rf"{hanging}\hspace*{{{indent:.1f}em}}{text.lstrip()}"
             texts.append(rf"\raggedright {text}" if w else text)
         return " & ".join(texts) + r" \tabularnewline"
 
@@ -99,22 +110,6 @@ def _pieces(table: Table, share: float) -> list[list[tuple[str, ...]]]:
         pieces[-1].append(row)
         used += height
     return pieces
-
-
-def _outline(outline: Outline) -> list[str]:
-    longest = max(len(branch.leaf[1]) for branch in outline.branches if branch.leaf)
-    room = f"{max(11, 4 + longest // 2)}em"
-    return [
-        rf"{{\leftskip={1.2 * min(len(branch.last), 12):.1f}em \rightskip={room} plus 1fil "
-        + rf"\parfillskip=0pt \hangindent=0.6em {_escape(branch.text)}"
-        + (_leaf(*branch.leaf, room) if branch.leaf else "")
-        + r"\par}"
-        for branch in outline.branches
-    ]
-
-
-def _leaf(name: str, value: str, room: str) -> str:
-    return rf"\nobreak\dotfill\rlap{{\makebox[{room}]{{ {_escape(name)}\hfill {_number(value)}}}}}"
 
 
 def _number(text: str) -> str:

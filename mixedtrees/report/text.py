@@ -1,19 +1,13 @@
 """A summary as aligned ASCII art, under 100 columns wide."""
 
-from mixedtrees.report.document import (
-    Branch,
-    Document,
-    Outline,
-    Table,
-    display_width,
-    printable,
-    wrap,
-)
+from dataclasses import replace
+
+from mixedtrees.report.document import MOST_STEMS, Document, Table, display_width, printable, wrap
 
 WIDTH = 98
 _GAP = "  "
-# Deeper branches are indented no further, which leaves room for their rules.
-_MOST_STEMS = 12
+# The columns that a rule keeps beside its stems.
+_RULE_WIDTH = 16
 
 
 def as_text(document: Document) -> str:
@@ -24,15 +18,15 @@ def as_text(document: Document) -> str:
         for line in _hanging(f"{label}:".ljust(label_width), value)
     ]
     sections = [
-        (section.title, table_lines(section) if isinstance(section, Table) else _outline(section))
+        (wrap(section.title, WIDTH), _outline(section) if section.stems else table_lines(section))
         for section in document.sections
     ]
     if document.notes:
-        sections.append(("Notes", [ln for note in document.notes for ln in _hanging("* ", note)]))
-    width = max(display_width(line) for line in facts + [ln for _, body in sections for ln in body])
+        sections.append((["Notes"], [ln for note in document.notes for ln in _hanging("* ", note)]))
+    width = max(map(display_width, facts + [ln for head, body in sections for ln in head + body]))
     lines = [document.title, "=" * width, *facts]
     for title, body in sections:
-        lines += ["", title, "-" * width, *body]
+        lines += ["", *title, "-" * width, *body]
     return "\n".join(line.rstrip() for line in lines)
 
 
@@ -63,22 +57,31 @@ def table_lines(table: Table) -> list[str]:
     return lines
 
 
-def _outline(outline: Outline) -> list[str]:
-    """The branches, with dots leading to the leaves' values in a column of their own."""
-    leaves = [branch.leaf for branch in outline.branches if branch.leaf]
-    name_width, value_width = (max(map(len, column)) for column in zip(*leaves, strict=True))
-    room = WIDTH - name_width - value_width - len(_GAP) - len(" .. ")
-    blocks = [_branch(branch, room) for branch in outline.branches]
-    pairs = [(b.leaf, block) for b, block in zip(outline.branches, blocks, strict=True) if b.leaf]
-    column = max(display_width(line) for block in blocks for line in block) + 2
-    for (name, value), block in pairs:
-        dots = "." * (column - display_width(block[-1]))
-        block[-1] += f" {dots} {name:<{name_width}}{_GAP}{value:>{value_width}}"
+def _outline(table: Table) -> list[str]:
+    """The branches, with dots leading to the leaves' figures."""
+    rows = tuple(row[1:] for row in table.rows)
+    figures = table_lines(Table("", table.header[1:], rows, table.align[1:]))
+    room = WIDTH - max(map(display_width, figures)) - len(_GAP)
+    depth = min(max(map(len, table.stems)), MOST_STEMS)
+    if room < 2 * depth + _RULE_WIDTH or len(figures) > 1 + len(rows):
+        pairs = zip(table.stems, table.rows, strict=True)
+        marked = tuple((f"{'-' * len(last)} {row[0]}", *row[1:]) for last, row in pairs)
+        return table_lines(replace(table, rows=marked))
+    step = 4 if room >= 4 * depth + _RULE_WIDTH + 4 else 2
+    blocks = [[table.header[0]]]
+    blocks += [
+        _branch(row[0], last, step, room) for last, row in zip(table.stems, table.rows, strict=True)
+    ]
+    column = max(display_width(line) for block in blocks for line in block)
+    for block, line in zip(blocks, figures, strict=True):
+        fill = " " if block is blocks[0] else "."
+        if line:
+            block[-1] += " ".ljust(column - display_width(block[-1]) + 1, fill) + " " + line
     return [line for block in blocks for line in block]
 
 
-def _branch(branch: Branch, width: int) -> list[str]:
-    stems = "".join("    " if last else "|   " for last in branch.last[-_MOST_STEMS:])
-    lead = stems[:-4] + ("`-- " if branch.last[-1] else "|-- ") if branch.last else ""
-    first, *rest = wrap(branch.text, width - len(lead))
-    return [lead + first, *(stems + line for line in rest)]
+def _branch(text: str, last: tuple[bool, ...], step: int, width: int) -> list[str]:
+    stems = "".join((" " if own else "|").ljust(step) for own in last[-MOST_STEMS:])
+    lead = stems[:-step] + ("`" if last[-1] else "|").ljust(max(step - 1, 2), "-") + " "
+    first, *rest = wrap(text, width - len(lead))
+    return [lead + first, *(stems.ljust(len(lead)) + line for line in rest)]

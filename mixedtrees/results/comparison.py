@@ -97,7 +97,11 @@ def anova(*results: Results) -> pd.DataFrame:
         fit_figures = count, deviance + 2 * count, deviance + log_n * count, -deviance / 2, deviance
         rows.append((*fit_figures, *(_test(above, refit) if above else (*[math.nan] * 3, ""))))
     columns = ["npar", "aic", "bic", "llf", "deviance", "chisq", "df", "pvalue", "note"]
-    index = pd.Index([_label(refit.result) for refit in refits], name="formula")
+    labels = [_label(refit.result) for refit in refits]
+    if len({(result.family, result.link) for result in results}) > 1:
+        pairs = zip(labels, (refit.result for refit in refits), strict=True)
+        labels = [f"{label} [{own.family}, {own.link}]" for label, own in pairs]
+    index = pd.Index(labels, name="formula")
     return pd.DataFrame(rows, columns=columns, index=index)
 
 

@@ -24,7 +24,7 @@ def warn_if_beyond(record: Record, features: Features) -> None:
             span = f"{info.format_value(low)} to {info.format_value(high)}"
             found[place] = f"{info.name} ({span}) in {count:,} of {len(x):,} rows"
     if found:
-        used = record.predictor.used_variables | record.forecasting.predictor.used_variables
+        used = record.predictor.used_variables | record.for_new_groups.predictor.used_variables
         if listed := [text for place, text in found.items() if place in used]:
             warn(
                 f"These data lie beyond the training range of {'; '.join(listed)}. Trees are level "

@@ -15,6 +15,8 @@ from mixedtrees.mixed.posterior import Posterior
 _MOST_STEPS = 100
 # No count is sought beyond the integers that a float holds.
 _MOST_DOUBLINGS = 52
+# A count is all but impossible this many of its SDs away, on the scale of the link.
+_WIDTHS = 10.0
 
 
 def _over_normal(function: Callable[[Floats], Floats], eta: Floats, sd: Floats) -> Floats:
@@ -28,6 +30,27 @@ def sd_of_mean(family: Family, eta: Floats, variance: Floats) -> Floats:
     return np.sqrt(_over_normal(lambda at: (family.mean(at) - centre) ** 2, eta, np.sqrt(variance)))
 
 
+def _predictive_cdf(
+    family: Family, count: Floats, eta: Floats, sd: Floats, trials: Floats
+) -> Floats:
+    """The chance of at most `count`, if the linear predictor is normal.
+
+    For a large count the chance given the predictor is nearly a step, so the nodes are spent only
+    where that falls from one to zero.
+    """
+    size = trials.clip(1e-12)
+    mean = (count.clip(0, size) + 0.5) / (size + 1) if family.is_binomial else count.clip(0) + 0.5
+    centre, sd = family.linear(mean), sd.clip(1e-9)
+    width = _WIDTHS * np.sqrt(family.variance(mean) / size) / family.slope(centre)
+    low, high = (((centre + side * width - eta) / sd).clip(*NODES[[0, -1]]) for side in (-1, 1))
+    total = np.where(low > NODES[0], special.ndtr(low), 0.0)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(len(NODES)), strict=True):
+        z = low + (high - low) * (node + 1) / 2
+        mass = weight * (high - low) / 2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        total += mass * family.cdf(count, family.mean(eta + z * sd), trials)
+    return total
+
+
 def response_quantile(
     family: Family, eta: Floats, variance: Floats, trials: Floats, share: float
 ) -> Floats:
@@ -35,11 +58,8 @@ def response_quantile(
     sd = np.sqrt(variance)
 
     def reached(count: Floats, rows: Floats) -> Floats:
-        def cdf(at: Floats) -> Floats:
-            return family.cdf(count[rows], family.mean(at), trials[rows])
-
         out = np.ones(len(count), dtype=bool)
-        out[rows] = _over_normal(cdf, eta[rows], sd[rows]) >= share
+        out[rows] = _predictive_cdf(family, count[rows], eta[rows], sd[rows], trials[rows]) >= share
         return out
 
     usable = np.isfinite(eta + sd + trials)

@@ -38,7 +38,7 @@ def gain_importances(record: Record) -> pd.Series:
     features = record.encoder.features
     gains = np.zeros(len(features))
     # The gains of a tempered ensemble are on another scale, so each counts for half.
-    for own in (record, record.forecasting):
+    for own in (record, record.for_new_groups):
         found = np.zeros(len(features))
         for tree in own.predictor.trees:
             inner = tree.nodes[tree.nodes["variable"] >= 0]
@@ -64,17 +64,17 @@ def permutation_importances(
     frame = frame.iloc[design.rows].reset_index(drop=True)
     # The random part and the offset stay as they are, even where they share the shuffled column.
     request, none, family = Request(names), frozenset[str](), record.family
-    forecast = request.forecast_rows(record, design)
-    rest = design.offset + predict_rows(record, design, names, forecast)
-    rest -= predict_rows(record, design, none, forecast)
+    new_group = request.new_group_rows(record, design)
+    rest = design.offset + predict_rows(record, design, names, new_group)
+    rest -= predict_rows(record, design, none, new_group)
     unknown = request.unknown_variance(record, design)
-    if forecast.any():
-        unknown[forecast] = request.unknown_variance(record.forecasting, design)[forecast]
+    if new_group.any():
+        unknown[new_group] = request.unknown_variance(record.for_new_groups, design)[new_group]
 
     def error(data: pd.DataFrame) -> float:
         shuffled = record.encoder.encode(data, terms=(), inestimable="keep")
         rows = shuffled.rows
-        mean = rest[rows] + predict_rows(record, shuffled, none, forecast[rows]) - shuffled.offset
+        mean = rest[rows] + predict_rows(record, shuffled, none, new_group[rows]) - shuffled.offset
         errors = design.response[rows] - mean
         if family:
             errors = family.deviance_residuals(

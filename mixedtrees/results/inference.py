@@ -42,12 +42,12 @@ class FTest(NamedTuple):
 class Coefficients:
     record: Record
     statistics: Statistics
-    is_forecast: bool = False
+    is_new_group: bool = False
 
     @cached_property
-    def forecast(self) -> "Coefficients":
+    def new_group(self) -> "Coefficients":
         """The values that new groups get."""
-        return Coefficients(self.record.forecasting, self.statistics, is_forecast=True)
+        return Coefficients(self.record.for_new_groups, self.statistics, is_new_group=True)
 
     @cached_property
     def names(self) -> pd.Index:
@@ -66,7 +66,7 @@ class Coefficients:
     @property
     def _satterthwaite(self) -> Satterthwaite:
         known = self.statistics
-        return known.forecast_satterthwaite if self.is_forecast else known.satterthwaite
+        return known.new_group_satterthwaite if self.is_new_group else known.satterthwaite
 
     @property
     def estimates(self) -> Floats:
@@ -116,10 +116,14 @@ class Coefficients:
         tests = {name: self.joint(np.vstack(differences[names == name])) for name in names.tolist()}
         return pd.DataFrame(list(tests.values()), index=pd.Index(tests, name="term"))
 
+    def covariance_of(self, internal: Floats) -> Floats:
+        """That of some `combinations`."""
+        return internal @ self._satterthwaite.slopes[-1] @ internal.T
+
     def joint(self, matrix: Floats, null: Any = 0.0) -> FTest:
         """Test all rows of `matrix` times the coefficients at once, as lmerTest's ``contestMD``."""
         internal = matrix @ self._to_user
-        covariance = internal @ self._satterthwaite.slopes[-1] @ internal.T
+        covariance = self.covariance_of(internal)
         if not covariance.any():
             return FTest(math.nan, 0, math.nan, math.nan)
         # The statistic comes from the correlations, so that the variables' units cannot upset it.
@@ -205,12 +209,13 @@ class Coefficients:
         return ContrastResults(effect=effect, sd=sd, t=t, df_denom=df[0] if len(df) == 1 else df)
 
     def leaf_pairs(self, method: str, alpha: float) -> pd.DataFrame:
-        check_method(method)
+        method = check_method(method)
         self.warn_if_searched()
         pairs = np.array(list(combinations(range(self.record.predictor.n_leaves), 2)), dtype=int)
         pairs = pairs.reshape(-1, 2)
         unit = np.eye(len(self.names))
-        table = self.contrasts(unit[pairs[:, 0]] - unit[pairs[:, 1]], alpha=alpha)
+        # The basis is centred, so these are the differences at the average of the linear terms.
+        table = self.combinations(unit[pairs[:, 0]] - unit[pairs[:, 1]], alpha=alpha)
         adjusted = adjusted_pvalues(table["t"].to_numpy(), table["df"].to_numpy(), method, alpha)
         table = table.assign(pvalue_adjusted=adjusted, reject=adjusted <= alpha)
         return table.set_axis(pd.MultiIndex.from_arrays(list(pairs.T), names=["leaf", "minus"]))

@@ -18,7 +18,8 @@ from mixedtrees.formula.labels import as_text, label_index
 from mixedtrees.formula.matrices import Column, encode_matrix
 from mixedtrees.formula.reference import offset_columns
 from mixedtrees.results.inference import Coefficients
-from mixedtrees.results.multiplicity import adjusted_pvalues, critical_values
+from mixedtrees.results.multiplicity import adjusted_pvalues, critical_values, dunnett
+from mixedtrees.results.notes import ratio_name
 from mixedtrees.results.typical import counts_of, reference_of
 
 LEAF = "leaf"
@@ -64,6 +65,11 @@ class Cells:
         for name in ("estimate", "ci_lower", "ci_upper"):
             table[name] += self.known
         undefined = ~np.isfinite(table["estimate"].to_numpy())
+        if undefined.any():
+            warn(
+                "Some means are NaN, since a term is undefined at the values of the reference "
+                "grid. Choose values with at=."
+            )
         table.loc[undefined | (abs(self.misses) > self.slack).any(axis=1)] = np.nan
         return table
 
@@ -94,9 +100,19 @@ def marginal_means(
 
 
 def contrasts(
-    coefficients: Coefficients, by: Any, within: Any, at: Any, method: str, alpha: float
+    coefficients: Coefficients,
+    by: Any,
+    within: Any,
+    at: Any,
+    method: str,
+    alpha: float,
+    control: Any,
+    ratios: bool,
 ) -> pd.DataFrame:
     record = coefficients.record
+    if ratios and not ratio_name(record):
+        link = record.family.link if record.family else "identity"
+        raise OptionError(f"Ratios need a logit, cloglog or log link; this model's is {link}.")
     compared, held = _listed("by", by), [] if within is None else _listed("within", within)
     cells = _cells(record, [*compared, *held], at, "contrasts()")
     size = math.prod(cells.index.levshape[: len(compared)])
@@ -105,7 +121,9 @@ def contrasts(
             f"There is nothing to compare, since by={by!r} has a single value. A number is held "
             "at its mean unless at= lists values for it, and a tree may have one leaf."
         )
-    n_pairs, n_families = math.comb(size, 2), len(cells.index) // size
+    has_control = control is not None or method == "dunnett"
+    method = "dunnett" if has_control and method == "tukey" else method
+    n_pairs, n_families = size - 1 if has_control else math.comb(size, 2), len(cells.index) // size
     if n_pairs * n_families > _MOST_PAIRS:
         raise LimitError(
             f"That is {n_pairs * n_families:,} pairs; the limit is {_MOST_PAIRS:,}. Choose some "
@@ -115,21 +133,51 @@ def contrasts(
         warn("These tests take the ensemble's trees as known.", ApproximationWarning)
     elif LEAF in cells.index.names:
         coefficients.warn_if_searched()
-    starts = size * np.arange(n_families)[:, None]
-    first, second = ((starts + own).ravel() for own in np.triu_indices(size, 1))
+    if has_control:
+        place = _place_of(control, [cell[: len(compared)] for cell in cells.index[:size]])
+        sides = np.delete(np.arange(size), place), np.full(n_pairs, place)
+    else:
+        sides = np.triu_indices(size, 1)
+    first, second = ((size * np.arange(n_families)[:, None] + own).ravel() for own in sides)
     pairs = cells.differences(first, second)
-    table = pairs.estimated(coefficients, alpha)
-    for _, own in table.groupby(np.repeat(np.arange(n_families), n_pairs)):
-        t, degrees = own["t"].to_numpy(), own["df"].to_numpy()
-        reach = critical_values(degrees, method, alpha) * own["se"]
-        table.loc[own.index, "pvalue"] = adjusted_pvalues(t, degrees, method, alpha)
-        table.loc[own.index, "ci_lower"] = own["estimate"] - reach
-        table.loc[own.index, "ci_upper"] = own["estimate"] + reach
+    table = _corrected(pairs, coefficients, n_pairs, method, alpha)
+    if ratios:
+        ends = ["estimate", "ci_lower", "ci_upper"]
+        table[ends] = np.exp(table[ends].clip(upper=700))
+        table["se"] *= table["estimate"]
     names = [" ".join(map(_level_text, compared, cell)) for cell in cells.index]
-    labels = [f"{names[a]} - {names[b]}" for a, b in zip(first, second, strict=True)]
+    labels = [
+        f"{names[a]} {'/' if ratios else '-'} {names[b]}"
+        for a, b in zip(first, second, strict=True)
+    ]
     index = pd.Index(labels, name="contrast")
     outer = [pairs.index.get_level_values(len(compared) + i) for i in range(len(held))]
     return table.set_axis(pd.MultiIndex.from_arrays([*outer, index]) if held else index)
+
+
+def _place_of(control: Any, cells: list[tuple[Any, ...]]) -> int:
+    wanted = tuple(control) if isinstance(control, list | tuple) else (control,)
+    if control is not None and not (all(map(pd.api.types.is_scalar, wanted)) and wanted in cells):
+        levels = [cell if cell[1:] else cell[0] for cell in cells[:20]]
+        raise OptionError(f"control must be one of {levels}; got {control!r}.")
+    return 0 if control is None else cells.index(wanted)
+
+
+def _corrected(
+    pairs: Cells, coefficients: Coefficients, count: int, method: str, alpha: float
+) -> pd.DataFrame:
+    """Tests and intervals that hold together within each run of `count` pairs."""
+    table = pairs.estimated(coefficients, alpha)
+    t, degrees = table["t"].to_numpy(), table["df"].to_numpy()
+    pvalues, critical = np.empty(len(t)), critical_values(degrees, count, method, alpha)
+    for own in np.arange(len(t)).reshape(-1, count):
+        if method == "dunnett":
+            covariance = coefficients.covariance_of(pairs.rows[own])
+            pvalues[own], critical[own] = dunnett(t[own], degrees[own], covariance, alpha)
+        else:
+            pvalues[own] = adjusted_pvalues(t[own], degrees[own], method, alpha)
+    estimate, reach = table["estimate"], critical * table["se"]
+    return table.assign(pvalue=pvalues, ci_lower=estimate - reach, ci_upper=estimate + reach)
 
 
 def _level_text(name: Hashable, value: Any) -> str:
@@ -154,9 +202,10 @@ def _cells(record: Record, by: list[Hashable], at: Any, purpose: str) -> Cells:
 
     linear = _averaged(encoder.linear, grid, codes)
     known, means = np.zeros(len(index)), reference_of(encoder, purpose).means[len(encoder.linear) :]
+    varied = {*by, *(at or {}), *(name for column in encoder.linear for name in column.sources)}
     for offset, (mean,) in zip(offset_columns(encoder.offsets), means, strict=True):
-        # As in emmeans, it is the offset itself that is averaged, and not its variable.
-        is_set = any(name in by or name in (at or {}) for name in offset.sources)
+        # As in emmeans, the offset itself is averaged, unless its variable has a value in the grid.
+        is_set = not varied.isdisjoint(offset.sources)
         known += _averaged([offset], grid, codes)[:, 0] if is_set else mean
     rows = record.basis.apply(linear)
     if predictor.ensemble:

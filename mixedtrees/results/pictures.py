@@ -14,16 +14,16 @@ from mixedtrees.plots.sheet import Panel, Text
 from mixedtrees.plots.tree import Branches
 from mixedtrees.report.document import p_value, wrap
 from mixedtrees.results.inference import Coefficients
-from mixedtrees.results.rules import abridged, branch_text, leaf_rules, splits_of
-from mixedtrees.results.summary import (
-    LEVELS_SHOWN,
+from mixedtrees.results.notes import (
     baseline_notes,
-    forecast_label,
-    forecast_notes,
     leaf_heading,
+    new_group_label,
+    new_group_notes,
     ratio_name,
     response_label,
 )
+from mixedtrees.results.rules import abridged, branch_text, leaf_rules, splits_of
+from mixedtrees.results.summary import LEVELS_SHOWN
 
 # More charts side by side than this no longer fit a page.
 _MOST_TERMS = 3
@@ -74,7 +74,7 @@ def group_column(record: Record) -> list[Panel]:
 
 def _sources(coefficients: Coefficients, name: str) -> list[tuple[str, Coefficients]]:
     record = coefficients.record
-    second = [(forecast_label(record), coefficients.forecast)] if record.forecast else []
+    second = [(new_group_label(record), coefficients.new_group)] if record.new_group else []
     return [(name, coefficients), *second]
 
 
@@ -117,7 +117,7 @@ def chosen_terms(record: Record, terms: Any) -> tuple[list[str], list[str]]:
 
 
 def inference_notes(record: Record) -> list[str]:
-    sentences = list(forecast_notes(record))[:1] if record.forecast else []
+    sentences = list(new_group_notes(record))[:1] if record.new_group else []
     if record.searched:
         sentences.append("Intervals ignore the search that chose the splits, so are too narrow.")
     elif record.options.get("honest"):

@@ -99,16 +99,16 @@ class Request:
         The random terms to include.
     all_new : bool
         Whether every row is to be taken for one of a new group.
-    forecast_known, forecast_new : bool
-        Whether rows of known groups, and of new ones, may get the record's forecast. Only with
+    known_get_values, new_get_values : bool
+        Whether rows of known groups, and of new ones, may get the new group values. Only with
         the latter is a generalized mean averaged over a new group's effects.
     which : {"mean", "linear", "average"}
     """
 
     names: frozenset[str]
     all_new: bool = False
-    forecast_known: bool = True
-    forecast_new: bool = True
+    known_get_values: bool = True
+    new_get_values: bool = True
     which: str = "mean"
 
     def unknown_variance(self, record: Record, design: Design) -> Floats:
@@ -120,44 +120,44 @@ class Request:
             variance = posterior.prior_variance({index: term}, posterior.covariance.params, n)
             of_new += variance * (self.all_new | (term.codes >= term.n_levels))
         if self.which != "average" or self.all_new:
-            return of_new * self.forecast_new
+            return of_new * self.new_get_values
         columns = record.predictor.columns(design.features, record.basis.apply(design.linear))
         whole = posterior.error_variance(terms, columns, np.zeros((columns.width, columns.width)))
-        return whole if self.forecast_new else (whole - of_new).clip(0)
+        return whole if self.new_get_values else (whole - of_new).clip(0)
 
-    def forecast_rows(self, record: Record, design: Design) -> Bools:
+    def new_group_rows(self, record: Record, design: Design) -> Bools:
         is_new = np.full(len(design.rows), self.all_new)
-        if record.forecast is None:
+        if record.new_group is None:
             return np.zeros_like(is_new)
-        served = record.forecast.terms
+        served = record.new_group.terms
         if terms := terms_of(record, design, self.names & (served or self.names)).values():
             unseen = [term.codes >= term.n_levels for term in terms]
             is_new |= np.all(unseen, axis=0) if served else np.any(unseen, axis=0)
-        return np.where(is_new, self.forecast_new, self.forecast_known and not served)
+        return np.where(is_new, self.new_get_values, self.known_get_values and not served)
 
 
 def _parts(
-    record: Record, design: Design, forecast: Bools
+    record: Record, design: Design, new_group: Bools
 ) -> Iterator[tuple[Bools, Record, Design]]:
-    """The rows for the mixed model and those for the forecast, each with what predicts them."""
-    for rows, own in (~forecast, record), (forecast, record.forecasting):
+    """The rows for the mixed model and those for the new group values, with what predicts each."""
+    for rows, own in (~new_group, record), (new_group, record.for_new_groups):
         if rows.any():
             yield rows, own, design if rows.all() else design.take(np.flatnonzero(rows))
 
 
-def predict_rows(record: Record, design: Design, names: frozenset[str], forecast: Bools) -> Floats:
-    """Predictions, of which those marked in `forecast` are the forecast's."""
+def predict_rows(record: Record, design: Design, names: frozenset[str], new_group: Bools) -> Floats:
+    """Predictions, of which those marked in `new_group` get the new group values."""
     out = np.empty(len(design.rows))
-    for rows, own, part in _parts(record, design, forecast):
+    for rows, own, part in _parts(record, design, new_group):
         out[rows] = predict_design(own, part, names)
     return out
 
 
 def predict(record: Record, design: Design, request: Request) -> Floats:
-    forecast = request.forecast_rows(record, design)
-    out = predict_rows(record, design, request.names, forecast)
+    new_group = request.new_group_rows(record, design)
+    out = predict_rows(record, design, request.names, new_group)
     if record.family and request.which != "linear":
-        for rows, own, part in _parts(record, design, forecast):
+        for rows, own, part in _parts(record, design, new_group):
             out[rows] = record.family.average(out[rows], request.unknown_variance(own, part))
     return out
 
@@ -323,8 +323,8 @@ def predict_with_error(
         names = record.predictor.posterior.covariance.structure.names
         unseen = (replace(t, codes=np.full_like(t.codes, t.n_levels)) for t in design.terms)
         design = replace(design, terms=tuple(unseen))
-    for rows, own, part in _parts(record, design, request.forecast_rows(record, design)):
-        errors = statistics.satterthwaite if own is record else statistics.forecast_satterthwaite
+    for rows, own, part in _parts(record, design, request.new_group_rows(record, design)):
+        errors = statistics.satterthwaite if own is record else statistics.new_group_satterthwaite
         table[rows] = _with_errors(own, errors, part, names)
     moments = Moments(*on_all_rows(design, table).T)
     if not record.family:
@@ -442,8 +442,10 @@ def with_rows(record: Record, data: Any, weights: Any) -> Record:
             )
         return replace(predictor, posterior=posterior)
 
-    if forecast := record.forecast:
-        forecast = replace(forecast, predictor=joined(record.forecasting))
+    if new_group := record.new_group:
+        new_group = replace(new_group, predictor=joined(record.for_new_groups))
     count = len(design.rows)
     note = f"The BLUPs also use {count:,} rows added after the fit; no other estimate does."
-    return replace(record, predictor=joined(record), forecast=forecast, notes=(*record.notes, note))
+    return replace(
+        record, predictor=joined(record), new_group=new_group, notes=(*record.notes, note)
+    )

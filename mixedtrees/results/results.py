@@ -20,7 +20,7 @@ from mixedtrees._options import (
     strict_keywords,
 )
 from mixedtrees._runtime import progress_bar, warn
-from mixedtrees._tuning import SURVEY_FITS
+from mixedtrees._tuning import DEPENDENCE_ROWS, SURVEY_FITS
 from mixedtrees._typing import Floats
 from mixedtrees.checks.omissions import suggestion_table
 from mixedtrees.errors import ApproximationWarning, DataError, OptionError, UnavailableError
@@ -29,7 +29,8 @@ from mixedtrees.formula import Design, Encoder, as_frame
 from mixedtrees.formula.data import Table
 from mixedtrees.plots.canvas import require_matplotlib
 from mixedtrees.plots.diagnostics import draw_calibration, draw_caterpillar, draw_qq, draw_residuals
-from mixedtrees.plots.effects import draw_dependence, draw_importances
+from mixedtrees.plots.effects import draw_dependence, draw_importances, draw_means
+from mixedtrees.plots.shap import draw_shap
 from mixedtrees.plots.spatial import draw_surface, draw_variogram
 from mixedtrees.report import Summary
 from mixedtrees.results import importance, inference, marginal, prediction, spatial
@@ -38,9 +39,10 @@ from mixedtrees.results.generalized import quantile_residuals
 from mixedtrees.results.importance import label_columns
 from mixedtrees.results.inference import Coefficients
 from mixedtrees.results.multiplicity import check_method
+from mixedtrees.results.notes import is_singular, response_label
 from mixedtrees.results.prediction import Prediction, Request, select_terms, shared_terms
-from mixedtrees.results.shap import shap_table
-from mixedtrees.results.summary import is_singular, response_label, summarise
+from mixedtrees.results.shap import shap_colours, shap_table
+from mixedtrees.results.summary import summarise
 from mixedtrees.results.training import Training
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation, kfold_error
 
@@ -79,13 +81,16 @@ class Results:
         return model
 
     @strict_keywords
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, full: bool = False) -> Summary:
         """The report of the fit.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level, so that 0.05 gives 95% intervals.
+        full : bool
+            Whether to add every table, such as the leaves' whole rules and standard errors and the
+            new group values' intervals, and the remarks that hold for every fit of this kind.
 
         Returns
         -------
@@ -103,7 +108,7 @@ class Results:
             "marginal": self.rsquared_marginal,
             "conditional": self.rsquared_conditional,
         }
-        return Summary(summarise(self._coefficients, alpha, figures))
+        return Summary(summarise(self._coefficients, alpha, figures, check_flag("full", full)))
 
     # Estimates and measures of fit
 
@@ -422,19 +427,27 @@ class Results:
         by: Hashable | list[Hashable],
         method: str = "tukey",
         *,
+        control: Any = None,
+        ratios: bool = False,
         within: Hashable | list[Hashable] | None = None,
         at: Mapping[Hashable, Any] | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The differences between all pairs of `marginal_means`, on the scale of the link.
+        """Compare `marginal_means`: all pairs, or each with a control.
 
         Parameters
         ----------
         by : str or list of str
             One or more columns of the data that the linear terms use, or ``"leaf"``.
         method : str
-            The correction for multiple testing: ``"tukey"``, ``"none"``, or any known to
-            ``statsmodels.stats.multitest.multipletests``, such as ``"holm"``.
+            The correction for multiple testing: ``"tukey"``, ``"dunnett"``, ``"none"``, or any
+            known to ``statsmodels.stats.multitest.multipletests``, such as ``"holm"``.
+        control : label or tuple of labels, optional
+            The level of `by` to compare each other one with; Tukey's method then gives way to
+            Dunnett's. Under ``method="dunnett"`` it is by default the first.
+        ratios : bool
+            Whether to give odds, hazard or rate ratios in place of differences on the scale of the
+            link. Their tests are those of the differences.
         within : str or list of str, optional
             Variables at each of whose levels the pairs are compared, and corrected, separately.
         at : dict, optional
@@ -442,7 +455,7 @@ class Results:
             mean or of all a factor's levels.
         alpha : float
             One minus the level at which the intervals hold together. Under a method other than
-            ``"tukey"``, ``"sidak"`` and ``"none"`` they are Bonferroni's.
+            ``"tukey"``, ``"dunnett"``, ``"sidak"`` and ``"none"`` they are Bonferroni's.
 
         Returns
         -------
@@ -455,10 +468,13 @@ class Results:
         >>> days = mt.lmer("Reaction ~ C(Days) + (1 | Subject)", sleep).fit()
         >>> days.contrasts("Days", at={"Days": [0, 4, 9]}).index.tolist()
         ['Days=0 - Days=4', 'Days=0 - Days=9', 'Days=4 - Days=9']
+        >>> days.contrasts("Days", control=0).shape
+        (9, 7)
         """
         coefficients = Coefficients(self._counted, self._statistics)
-        options = check_method(method), check_fraction("alpha", alpha)
-        return marginal.contrasts(coefficients, by, within, at, *options)
+        method, alpha = check_method(method, "dunnett"), check_fraction("alpha", alpha)
+        ratios = check_flag("ratios", ratios)
+        return marginal.contrasts(coefficients, by, within, at, method, alpha, control, ratios)
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -581,15 +597,15 @@ class Results:
 
     def _request(self, random: Any, new_groups: str, which: str = "mean") -> Request:
         check_choice("which", which, ("mean", "linear", "average"))
-        forecast_new = check_choice("new_groups", new_groups, ("mean", "zero", "raise")) != "zero"
+        new_get_values = check_choice("new_groups", new_groups, ("mean", "zero", "raise")) != "zero"
         word = random if isinstance(random, str) else None
         if word == "new":
-            return Request(frozenset(), all_new=True, forecast_new=forecast_new, which=which)
+            return Request(frozenset(), all_new=True, new_get_values=new_get_values, which=which)
         names = select_terms(self._record.encoder, "random", random, "all", "none", also="new")
         return Request(
             names,
-            forecast_known=bool(names) or word == "all",
-            forecast_new=forecast_new,
+            known_get_values=bool(names) or word == "all",
+            new_get_values=new_get_values,
             which=which,
         )
 
@@ -1107,6 +1123,84 @@ class Results:
             raise OptionError("There is no value to draw: the grid, or the column, is empty.")
         means = means.rename(response_label(self._record))
         return draw_dependence(means, label_columns(self._record.encoder), ax)
+
+    @strict_keywords
+    def plot_marginal_means(
+        self,
+        by: Hashable | list[Hashable],
+        *,
+        at: Mapping[Hashable, Any] | None = None,
+        which: str = "mean",
+        alpha: float = 0.05,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw `marginal_means` with their intervals, along the first variable.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Columns that the linear terms use, or ``"leaf"``. Those after the first make the series.
+        at : dict, optional
+            Values to use for some variables, such as ``{"age": range(30, 61)}``.
+        which : {"mean", "linear"}
+            For a binomial or count response, whether the averages go through the inverse link.
+        alpha : float
+            One minus the confidence level, so that 0.05 gives 95% intervals.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> days = mt.lmer("Reaction ~ C(Days) + (1 | Subject)", sleep).fit()
+        >>> ax = days.plot_marginal_means("Days")
+        """
+        require_matplotlib()
+        record, table = self._record, self.marginal_means(by, at=at, which=which, alpha=alpha)
+        scale = f" ({self.link} scale)" * (which == "linear" and bool(record.family))
+        note = f"{100 * (1 - alpha):g}% intervals" + ", which ignore the search" * record.searched
+        labelled = {*label_columns(record.encoder), marginal.LEAF}
+        return draw_means(table, labelled, f"Mean {response_label(record)}{scale}", f"{note}.", ax)
+
+    @strict_keywords
+    def plot_shap(
+        self, data: Any = None, *, random: str | Sequence[str] = "all", ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw `shap_values`: a swarm of rows for each variable, coloured by its value.
+
+        Parameters
+        ----------
+        data : frame, optional
+            The rows to explain, by default those of the fit. At most 2,000 are drawn.
+        random : "all", "none", "new" or list of str
+            The random terms in the predictions, as in `predict`.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> ax = result.plot_shap()
+        """
+        require_matplotlib()
+        if data is None:
+            training = self._training("plot_shap() without data", "Pass data.")
+            data = training.frame.iloc[training.design.rows]
+        frame = as_frame(data)
+        frame = frame.iloc[:: max(math.ceil(len(frame) / DEPENDENCE_ROWS), 1)]
+        values = self.shap_values(frame, random=random).drop(columns="base")
+        if not values.notna().to_numpy().any():
+            raise DataError("There is nothing to draw: no complete row, or no variable.")
+        unit = (
+            f"the {self.link} scale" if self._record.family else self._record.encoder.response_name
+        )
+        return draw_shap(values, shap_colours(self._record.encoder, frame), unit, ax)
 
     @strict_keywords
     def plot_calibration(

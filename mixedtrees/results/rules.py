@@ -43,6 +43,12 @@ class _Region:
             return f"{info.name} is missing"
         if self.levels is not None:
             text = _level_text(info, sorted(self.levels), most_levels)
+        elif (
+            info.is_indicator
+            and (split := self.up_to or self.above)
+            and math.isfinite(split.threshold)
+        ):
+            text = f"{info.name} = {math.floor(split.threshold) + (not self.up_to)}"
         elif self.above and self.up_to:
             text = f"{cut_text(self.above, info)} < {info.name} <= {cut_text(self.up_to, info)}"
         elif self.up_to:
@@ -75,7 +81,11 @@ def abridged(features: Sequence[FeatureInfo]) -> list[FeatureInfo]:
     short: list[FeatureInfo] = []
     for info, name in zip(features, abbreviated([info.name for info in features]), strict=True):
         levels = tuple(abbreviated([_level_name(level) for level in info.levels]))
-        short.append(_Abridged(info.variable, info.has_missing, info.ordered, name, levels))
+        short.append(
+            _Abridged(
+                info.variable, info.has_missing, info.ordered, info.is_indicator, name, levels
+            )
+        )
     return short
 
 

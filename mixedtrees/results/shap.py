@@ -8,7 +8,7 @@ import pandas as pd
 from mixedtrees._typing import Floats
 from mixedtrees.fitted import Record
 from mixedtrees.formula import Design, Encoder
-from mixedtrees.formula.data import Rows, Table
+from mixedtrees.formula.data import Rows, Table, kind_of
 from mixedtrees.formula.matrices import encode_matrix
 from mixedtrees.formula.reference import factors, offset_columns, owner
 from mixedtrees.results.prediction import Request, on_all_rows, predict_random
@@ -26,8 +26,8 @@ def shap_table(
     players = _players(encoder)
     terms = list(dict.fromkeys(info.name for info in encoder.terms))
     out = np.zeros((len(design.rows), len(players) + len(terms) + 1))
-    forecast = request.forecast_rows(record, design)
-    for served, own in (~forecast, record), (forecast, record.forecasting):
+    new_group = request.new_group_rows(record, design)
+    for served, own in (~new_group, record), (new_group, record.for_new_groups):
         if served.any():
             part = design.take(np.flatnonzero(served))
             games = _column_games(encoder, players, Rows(Table(frame), part.rows))
@@ -40,6 +40,21 @@ def shap_table(
         "base",
     ]
     return pd.DataFrame(on_all_rows(design, out), index=design.index, columns=columns)
+
+
+def shap_colours(encoder: Encoder, frame: pd.DataFrame) -> dict[Hashable, Floats]:
+    """The ranks, from 0 to 1, of those players whose values have an order."""
+    rows, found = Rows(Table(frame)), {}
+    for name in _players(encoder):
+        if str(name) in rows.table.names:
+            column = rows.column(name)
+            is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+            if is_ordered or kind_of(column) != "label":
+                ranks = column.rank()
+                found[name] = ((ranks - ranks.min()) / (ranks.max() - ranks.min() or 1)).to_numpy(
+                    dtype=float, na_value=np.nan
+                )
+    return found
 
 
 def _players(encoder: Encoder) -> dict[Hashable, int]:

@@ -13,7 +13,7 @@ from mixedtrees._tuning import REFIT_TOLERANCE
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.checks.omissions import Finding, Material, factors_of, omission_notes, omissions
 from mixedtrees.checks.slopes import missing_slope_notes
-from mixedtrees.fitted import Forecast, Predictor
+from mixedtrees.fitted import NewGroupValues, Predictor
 from mixedtrees.formula import Design, Encoder
 from mixedtrees.mixed.fitting import fit_mixed, generalized_covariance
 from mixedtrees.mixed.gls import Projection
@@ -36,8 +36,10 @@ class Outcome:
         The mixed model behind the likelihood; beside an ensemble, of its held-out residuals.
     rows : ndarray of int64 or None
         The rows in `fit`, if not all.
-    forecast, working : optional
+    new_group, working : optional
         What predicts new groups if `predictor` does not, and the estimate behind it.
+    variances_from : tuple of Problem and Projection, optional
+        The rows and the fit that estimated the variances, if `fit` only holds them.
     """
 
     predictor: Predictor
@@ -45,14 +47,16 @@ class Outcome:
     rows: Ints | None = None
     path: Path | None = None
     n_kept: int = 0
-    forecast: Forecast | None = None
+    new_group: NewGroupValues | None = None
     working: WorkingEstimate | None = None
     details: dict[str, Any] = field(default_factory=dict)
+    variances_from: tuple[Problem, Projection] | None = None
     notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
     @property
     def leaves_converged(self) -> bool:
-        predictors = [self.predictor, *([self.forecast.predictor] if self.forecast else [])]
+        predictors = [self.predictor, *([self.new_group.predictor] if self.new_group else [])]
         return all(each.ensemble.converged for each in predictors if each.ensemble)
 
 
@@ -107,7 +111,7 @@ class Training:
         return replace(working, slopes=np.concatenate([working.slopes[:-1], covariance[None]]))
 
     @cached_property
-    def forecast_satterthwaite(self) -> Satterthwaite:
+    def new_group_satterthwaite(self) -> Satterthwaite:
         working = self.outcome.working
         if working and self.problem.family:
             params = working.truth.params

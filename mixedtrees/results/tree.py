@@ -24,10 +24,11 @@ from mixedtrees.plots.tree import draw_tree
 from mixedtrees.results import pictures
 from mixedtrees.results.bootstrap import Stability, bootstrap
 from mixedtrees.results.leaf_data import data_panel
+from mixedtrees.results.notes import ESTIMATED_TRACES
 from mixedtrees.results.prediction import describe_target
 from mixedtrees.results.results import Results
 from mixedtrees.results.rules import branch_text, cut_text, leaf_rules
-from mixedtrees.results.summary import CRITERION_NAMES, ESTIMATED_TRACES
+from mixedtrees.results.summary import CRITERION_NAMES
 from mixedtrees.trees.growth import Step
 from mixedtrees.trees.tree import Tree
 
@@ -68,7 +69,7 @@ class TreeResults(Results):
         """
         record, count = self._record, self._tree.n_leaves
         table = self._coefficients.table().iloc[:count]
-        new = self._coefficients.forecast.table().iloc[:count]
+        new = self._coefficients.new_group.table().iloc[:count]
         columns = {
             "rule": leaf_rules(self._tree, record.encoder.features),
             "n": record.leaf_counts[:, 0],
@@ -196,6 +197,8 @@ class TreeResults(Results):
     @strict_keywords
     def compare_leaves(self, method: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
         """Test the difference between every pair of leaves. Valid after ``honest=True``.
+
+        They are compared on the scale of the link, at the average of the linear terms.
 
         Parameters
         ----------

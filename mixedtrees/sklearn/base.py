@@ -1,5 +1,6 @@
 """What the regressors and the classifiers share: their options, fitting, and reading X and y."""
 
+import copy
 import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -52,6 +53,27 @@ class MixedEstimator(BaseEstimator):
         # In a worker of a cross-validation, the user's code is nowhere among the callers.
         self._names = names_for_later(self.formula)
 
+    def set_params(self, **params: Any) -> Self:
+        """Change some options, as in scikit-learn.
+
+        Parameters
+        ----------
+        **params
+            The options, by name.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> regressor = mt.sklearn.MixedTreeRegressor("tree(Days)").set_params(max_depth=2)
+        """
+        super().set_params(**params)
+        if "formula" in params:
+            self._names = names_for_later(self.formula).over(self._names)
+        return self
+
     def __sklearn_clone__(self) -> Self:
         clone = super().__sklearn_clone__()
         clone._names = clone._names.over(self._names)
@@ -85,6 +107,13 @@ class MixedEstimator(BaseEstimator):
         >>> regressor = mt.sklearn.MixedTreeRegressor("tree(Days) + (1 | Subject)")
         >>> leaves = regressor.fit(sleep[["Days", "Subject"]], sleep["Reaction"]).result_.leaves
         """
+        # A fit that is refused must not leave the old model with the new columns or classes.
+        self.__dict__.update(vars(fitted := copy.copy(self)._fitted(X, y, sample_weight)))
+        if not hasattr(fitted, "feature_names_in_"):
+            self.__dict__.pop("feature_names_in_", None)
+        return self
+
+    def _fitted(self, X: Any, y: Any, sample_weight: Any) -> Self:
         frame, model, formula = _frame(X, self), type(self)._model, self.formula
         if y is None and isinstance(self, ClassifierMixin):
             raise DataError("A classifier requires y to be passed, but the target y is None.")
@@ -242,7 +271,7 @@ class BoostOptions(MixedEstimator):
     _: KW_ONLY
     n_trees: int = 2000
     learning_rate: float = 0.1
-    max_depth: int | None = 4
+    max_depth: int | None = 6
     min_samples_leaf: int = 3
     max_features: int | float | str | None = 0.5
     criterion: str | None = None

@@ -92,6 +92,7 @@ def write_state(encoder: Encoder) -> dict[str, Any]:
                 "variable": variables[feature.variable],
                 "has_missing": feature.has_missing,
                 "ordered": bool(feature.ordered),
+                "is_indicator": feature.is_indicator,
             }
             for feature in encoder.features
         ],
@@ -245,6 +246,7 @@ def _read_encoder(state: Any, trusted: bool, context: Mapping[str, Any]) -> Enco
             _pick(variables, each["variable"]),
             of_type(each["has_missing"], bool),
             of_type(each["ordered"], bool),
+            of_type(each.get("is_indicator", False), bool),
         )
         for each in _list(state["features"])
     )

@@ -12,7 +12,7 @@ from mixedtrees._version import __version__
 from mixedtrees.checks.slopes import slope_note, unmatched_slopes
 from mixedtrees.covariance.columns import LinearBasis
 from mixedtrees.errors import ModelFileError
-from mixedtrees.fitted import KINDS, Forecast, Predictor, Record, SavedStatistics, Statistics
+from mixedtrees.fitted import KINDS, NewGroupValues, Predictor, Record, SavedStatistics, Statistics
 from mixedtrees.formula import Encoder, FeatureInfo
 from mixedtrees.mixed.families import LINKS, Family
 from mixedtrees.mixed.satterthwaite import Satterthwaite
@@ -28,7 +28,7 @@ from mixedtrees.storage.trees import (
     write_trees,
 )
 
-_FORECAST = "forecast/"
+_NEW_GROUP = "forecast/"
 
 _CRITERIA = (None, "aic", "cp", "cvc", "sse", "cv")
 _PRUNINGS = (None, "search", "cv", "predict")
@@ -48,8 +48,9 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
             "options": as_json(record.options),
             "details": as_json(record.details),
             "notes": list(record.notes),
+            "remarks": list(record.remarks),
             "slope_notes": list(statistics.term_notes),
-            "forecast": sorted(record.forecast.terms) if record.forecast else None,
+            "forecast": sorted(record.new_group.terms) if record.new_group else None,
             "family": as_json(asdict(record.family)) if record.family else None,
             "formula": write_state(record.encoder),
         }
@@ -66,10 +67,10 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
     contents.put("path/criterion", statistics.criterion_path)
     write_steps(contents, record.steps, features, len(predictor.posterior.covariance.params))
     _write_predictor(contents, predictor, statistics.satterthwaite, features)
-    if forecast := record.forecast:
-        part = contents.under(_FORECAST)
-        part.put("scale", forecast.scale)
-        _write_predictor(part, forecast.predictor, statistics.forecast_satterthwaite, features)
+    if new_group := record.new_group:
+        part = contents.under(_NEW_GROUP)
+        part.put("scale", new_group.scale)
+        _write_predictor(part, new_group.predictor, statistics.new_group_satterthwaite, features)
     return contents
 
 
@@ -125,14 +126,15 @@ def read_record(contents: Contents, encoder: Encoder) -> tuple[Record, SavedStat
         options=read_options(fields, kind, encoder),
         details=read_details(fields),
         notes=_sentences(fields, "notes"),
+        remarks=_sentences(fields, "remarks") if contents.version not in (1, 2) else (),
         steps=steps,
         ranges=contents.figures("ranges", (len(encoder.features), 2))
         if contents.version not in (1, 2)
         else None,
         n_kept=count(fields, "n_kept", most=len(steps)),
-        forecast=None
+        new_group=None
         if contents.version == 1
-        else _read_forecast(contents, kind, encoder, predictor),
+        else _read_new_group(contents, kind, encoder, predictor),
     )
     if contents.version == 1:
         record = _with_facts_of_version_1(record)
@@ -165,19 +167,21 @@ def _sentences(fields: dict[str, Any], name: str) -> tuple[str, ...]:
     return notes
 
 
-def _read_forecast(
+def _read_new_group(
     contents: Contents, kind: str, encoder: Encoder, first: Predictor
-) -> Forecast | None:
+) -> NewGroupValues | None:
     if contents.fields.get("forecast", ()) is None:
         return None
     terms, names = typed(contents.fields, "forecast", list), [info.name for info in encoder.terms]
-    require(all(term in names for term in terms), "its forecast serves an unknown term")
-    part = contents.under(_FORECAST)
+    require(all(term in names for term in terms), "its new group values serve an unknown term")
+    part = contents.under(_NEW_GROUP)
     predictor = _read_predictor(part, kind, encoder)
-    require(predictor.n_leaves == first.n_leaves, "its forecast has other leaves than its tree")
+    require(
+        predictor.n_leaves == first.n_leaves, "its new group values have other leaves than its tree"
+    )
     # The file repeats the tree only so that both predictors are laid out alike.
     predictor = replace(predictor, tree=first.tree)
-    return Forecast(predictor, float(part.floats("scale", (), least=0)), frozenset(terms))
+    return NewGroupValues(predictor, float(part.floats("scale", (), least=0)), frozenset(terms))
 
 
 def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predictor:
@@ -212,8 +216,8 @@ def _read_statistics(contents: Contents, record: Record) -> SavedStatistics:
     require(len(path[1:]) == len(record.steps), "its criterion path does not match its steps")
     return SavedStatistics(
         satterthwaite=satterthwaite(contents),
-        forecast_satterthwaite=satterthwaite(
-            contents.under(_FORECAST) if record.forecast else contents
+        new_group_satterthwaite=satterthwaite(
+            contents.under(_NEW_GROUP) if record.new_group else contents
         ),
         term_notes=slope_notes_of_version_1(record)
         if contents.version == 1

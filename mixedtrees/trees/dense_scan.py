@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import compiled
+from mixedtrees._jit import callee, compiled
 from mixedtrees._tuning import ALIASED, FULL_LEVERAGE, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
@@ -203,7 +203,7 @@ def _current_loss(state: _State) -> float:
     return _change(state, 0.0, nothing, nothing, 1.0, 0.0)
 
 
-@compiled
+@callee
 def _change(
     state: _State, current: float, image: Floats, spread: Floats, d: float, total: float
 ) -> float:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import eigh
+from scipy.special import exprel
 
 from mixedtrees._tuning import (
     BARTLETT,
@@ -15,9 +17,9 @@ from mixedtrees._tuning import (
     REFIT_TOLERANCE,
     SECOND_CHANCE,
 )
-from mixedtrees._typing import Floats, Ints
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
-from mixedtrees.mixed.fitting import fit_mixed, variances_of
+from mixedtrees.mixed.fitting import fit_around, fit_mixed
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate, Variances
 from mixedtrees.mixed.problem import Problem
@@ -47,6 +49,8 @@ class Rules:
         The fewest groups in a leaf; see `finest_groups`.
     tempered : frozenset of str
         The random terms whose variances are capped; see `mixedtrees.mixed.tempering`.
+    between, n_between : ndarray of bool, shape (m,), and int
+        The variables that act between groups, and how many of the first splits are kept for them.
     """
 
     criterion: Criterion
@@ -62,6 +66,8 @@ class Rules:
     level: float = LEVEL
     min_groups: int = 1
     tempered: frozenset[str] = frozenset()
+    between: Bools | None = None
+    n_between: int = 0
 
     @property
     def searched_by(self) -> Criterion:
@@ -121,6 +127,11 @@ class Step:
 
 def tree_of(steps: Sequence[Step]) -> Tree:
     return Tree.from_splits([(step.node, step.split, step.gain) for step in steps])
+
+
+def prune_by_charge(steps: Sequence[Step], share: float = 1.0) -> int:
+    """The length of the prefix whose gains most exceed a `share` of their search charges."""
+    return int(np.argmax(np.cumsum([0.0] + [step.gain - share * step.charge for step in steps])))
 
 
 @dataclass(frozen=True)
@@ -220,15 +231,18 @@ class Grower:
             evaluation = Evaluation(rules.searched_by, self.fit)
             truth = self.variances if rules.tempered else None
             level = rules.level_among(self.fit.columns.n_leaves)
+            is_start = self.fit.columns.n_leaves <= rules.n_between
+            # A bound spares the scan of a variable that cannot be the best of all.
+            among, memory = (rules.between, None) if is_start else (None, bounds)
             cut = best_cut(
-                evaluation, self._open, rules.min_leaf, rules.charged, refit, bounds,
-                level, truth,
+                evaluation, self._open, rules.min_leaf, rules.charged, refit, memory,
+                level, truth, among,
             )  # fmt: skip
             if cut is None or cut.gain < NO_GAIN or (rules.stop and cut.change >= 0):
                 return
-            step = self._split(cut)
-            if bounds and self._open:
-                bounds.loosen(evaluation.fit, self.fit, cut.leaf.column, cut.contrast)
+            step = self._split(cut, is_start)
+            if memory and self._open:
+                memory.loosen(evaluation.fit, self.fit, cut.leaf.column, cut.contrast)
             yield step
 
     def path(self) -> Path:
@@ -254,24 +268,17 @@ class Grower:
         can_grow = bool(self._open) and spare >= columns.per_leaf and columns.n_leaves < limit
         return can_grow and not self.fit.estimate.perfect
 
-    def _split(self, cut: Cut) -> Step:
+    def _split(self, cut: Cut, is_start: bool) -> Step:
         leaf, parted, before = cut.leaf, self.fit, self.variances
         labels, n_leaves = parted.columns.leaf.copy(), parted.columns.n_leaves
         split, children = self._rules.part(cut, labels, n_leaves)
         self._adopt(parted.columns.with_leaves(labels, n_leaves + 1))
         self._open = [other for other in self._open if other is not leaf] + self._opened(children)
         gain, after = cut.gain, self.variances
-        # An approximate solver's likelihood is too rough for a ratio.
-        by_ratio = after.mode and not self._problem.structure.solver.approximations
-        if self._rules.tempered or by_ratio:
-            rows, structure = children[0].rows, parted.covariance.structure
-            contrast = contrast_of(parted, rows) if cut.contrast is None else cut.contrast
-            one, other = (contrast_variance(contrast, structure, at) for at in (before, after))
         if self._rules.tempered:
-            gain = float(parted.dual[rows].sum() ** 2 / _logarithmic_mean(one, other))
-        elif by_ratio:
-            # The likelihood ratio is far nearer to chi-squared than the score that chose the cut.
-            gain = max(before.deviance - after.deviance - BARTLETT * math.log(one / other), 0.0)
+            gain = _gain_between(parted, children[0].rows, before, after, cut.contrast)[0]
+        elif is_start or after.mode:
+            gain = ratio_gain(parted, children[0].rows, after, self._rules.reml)
         where = leaf.node, leaf.depth, len(leaf.rows)
         return Step(*where, split, gain, cut.charge, after.params, after.scale)
 
@@ -280,17 +287,13 @@ class Grower:
             self.fit = self._refit(columns)
             self.variances = self.fit.estimate
             return
-        structure, start = self._problem.structure, self.variances.params
-        fit = working_fit(self._problem, columns, start, self._rules.tempered)
+        problem, start = self._problem, self.variances
+        fit = working_fit(problem, columns, start.params, self._rules.tempered)
         # The mixed model's own variances would also hold what GLS leaves fail to explain.
-        self.variances = variances_of(
-            structure,
-            fit.marginal_residual,
-            reml=self._rules.reml,
-            start=start,
-            tolerance=self._tolerance,
-            near=self.variances,
-        )
+        fixed = columns.dot(fit.estimate.coefficients)
+        self.variances = fit_around(
+            problem, fixed, start, self._rules.reml, self._tolerance
+        ).estimate
         # While the cap binds, the working covariance stays the same and need not be factorised.
         is_same = np.array_equal(fit.covariance.params, self.fit.covariance.params)
         self.fit = replace(
@@ -317,11 +320,30 @@ class Grower:
         )
 
 
-def _logarithmic_mean(before: float, after: float) -> float:
-    """The variance by which to judge a tempered split's contrast.
+def ratio_gain(fit: Projection, rows: Ints, after: Estimate, reml: bool) -> float:
+    """The likelihood ratio for giving some rows their own coefficients, with Bartlett's correction.
 
-    That from before the split holds its own effect, and with few groups that from after it is too
-    small. This mean of the two gives the likelihood ratio of a split between groups.
+    `after` is the estimate with them. The score that chose the cut is much further from
+    chi-squared: between G groups it cannot exceed G, however large the effect.
     """
-    spread = math.log(before / max(after, 1e-300))
-    return before * (-math.expm1(-spread) / spread if spread else 1.0)
+    gain, shrinkage = _gain_between(fit, rows, fit.estimate, after)
+    # An approximate solver's likelihood is too rough for a ratio.
+    if after.mode and not fit.covariance.structure.solver.approximations:
+        gain = fit.estimate.deviance - after.deviance
+    return max(gain - (BARTLETT - reml) * shrinkage, 0.0)
+
+
+def _gain_between(
+    fit: Projection, rows: Ints, before: Estimate, after: Estimate, contrast: Floats | None = None
+) -> tuple[float, float]:
+    """A split's squared score over its variance, and the log of the factor by which that fell.
+
+    The variance from before the split holds its own effect, and with few groups that from after it
+    is too small. Their logarithmic mean gives the likelihood ratio of a split between groups.
+    """
+    contrast = contrast_of(fit, rows) if contrast is None else contrast
+    one, other = (contrast_variance(contrast, fit.covariance.structure, v) for v in (before, after))
+    shares, axes = eigh(other, one)
+    falls = -np.log(shares.clip(1e-300))
+    scores = fit.dual[rows] @ fit.columns.leaf_terms(rows) @ axes
+    return float(np.sum(scores**2 / exprel(-falls))), float(falls.sum())

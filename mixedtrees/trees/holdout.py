@@ -101,9 +101,8 @@ def averaged_means(
     assert test.family is not None
     structure = test.structure
     eta = fixed + predict_terms(covariance, covariance.solve(residual), structure, structure.names)
-    known = Kriging(covariance).explained(dict(enumerate(p.term for p in structure.components)))
-    unknown = structure.at(covariance.params).term_variances(structure.names) - known
-    return test.family.average(test.with_offset(eta), unknown.clip(0))
+    unknown = Kriging(covariance).unexplained(dict(enumerate(p.term for p in structure.components)))
+    return test.family.average(test.with_offset(eta), unknown)
 
 
 def means_given(rows: Problem, eta: Floats, params: Floats, shared: frozenset[str]) -> Floats:

@@ -12,7 +12,8 @@ from mixedtrees.errors import DataError
 from mixedtrees.mixed import tempering
 from mixedtrees.mixed.fitting import conditioned
 from mixedtrees.mixed.problem import Problem
-from mixedtrees.trees.growth import Grower, Path, Rules, Step, tree_of
+from mixedtrees.trees.between import second_start
+from mixedtrees.trees.growth import Grower, Path, Rules, Step, prune_by_charge, tree_of
 from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
 from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.tree import Tree
@@ -21,10 +22,18 @@ Tick = Callable[[], object] | None
 
 
 def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -> Path:
-    """The paper's path or, if its pruned tree has the lower Cp, the tempered one."""
+    """The paper's path or, with `temper`, one that makes more of differences between groups.
+
+    That is the second start if the paper's lacks what it finds; or, for the means of a normal
+    response, the tempered path if its pruned tree has the lower Cp.
+    """
     structure, shared, root = problem.structure, rules.criterion.shared, Leaf.root(problem.features)
     plain = Grower(problem, rules, on_evaluation=tick, root=root).path()
     if not temper or plain.root.perfect:
+        return plain
+    if again := second_start(plain, root, tick):
+        plain = Grower(problem, again, None, tick, plain.root.params, root).path()
+    if problem.family or problem.n_slopes:
         return plain
     names = tempering.temperable(structure, plain.root.params, shared)
     passed = map(plain.variances, range(prune_by_charge(plain.steps) + 1))
@@ -46,11 +55,6 @@ def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -
         fits[0].marginal_residual - fits[1].marginal_residual, fits[0], truth, shared
     )
     return tempered if errors[1] + SPLIT_PRICE * luck < errors[0] * (1 - TIE) else plain
-
-
-def prune_by_charge(steps: Sequence[Step], share: float = 1.0) -> int:
-    """The length of the prefix whose gains most exceed a `share` of their search charges."""
-    return int(np.argmax(np.cumsum([0.0] + [step.gain - share * step.charge for step in steps])))
 
 
 def prune_by_cv(path: Path, rng: np.random.Generator, tick: Tick = None) -> int:

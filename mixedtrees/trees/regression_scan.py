@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedtrees._jit import compiled
+from mixedtrees._jit import callee, compiled
 from mixedtrees._tuning import ALIASED, TIE
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.solvers.forms import RunningForm, earlier_products
@@ -90,7 +90,7 @@ def _walk(
             score[GAIN], score[POSITION] = gain, j
 
 
-@compiled
+@callee
 def _eliminate(bordered: Floats, smallest: Floats) -> float:
     """s'D⁻¹s, or -1 if D is singular, from the lower triangle of D above s; overwrites them."""
     q, gain = len(smallest), 0.0

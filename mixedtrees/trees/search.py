@@ -12,6 +12,7 @@ from mixedtrees._tuning import (
     CONTENDERS,
     LEVEL,
     MISJUDGED,
+    SECOND_CHANCE,
     SHORTLIST_RANGE,
     SHORTLIST_ROWS,
     SPLIT_PRICE,
@@ -116,13 +117,16 @@ def best_cut(
     bounds: GainBounds | None = None,
     level: float = LEVEL,
     truth: Estimate | None = None,
+    among: Bools | None = None,
 ) -> Cut | None:
     """The cut with the lowest criterion, whether or not that is lower than the current one.
 
     With `charged`, a many-level variable is passed over unless it covers its own search charge:
     otherwise it would win every search by chance alone and hide the real splits. With `refit`, the
     variances are estimated anew for each cut. `bounds` must come from `bounds_for`. If the fit
-    is at a working covariance, `truth` has the data's own variances.
+    is at a working covariance, `truth` has the data's own variances. Only the variables marked in
+    `among` may win. They pay the charge of searching all, or if less that of searching them alone
+    as a second chance.
     """
     if bounds and truth:
         working = evaluation.fit
@@ -134,7 +138,7 @@ def best_cut(
         scan = _scan_at_current_variances(evaluation, min_leaf)
     screened = refit is None and screens(evaluation)
     table = Candidates(evaluation.fit, leaves, scan, bounds)
-    return _choose(evaluation, table, min_leaf, charged, screened, level, truth)
+    return _choose(evaluation, table, min_leaf, charged, screened, level, truth, among)
 
 
 def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: int) -> list[Cut]:
@@ -161,13 +165,22 @@ def _choose(
     screened: bool,
     level: float = LEVEL,
     truth: Estimate | None = None,
+    among: Bools | None = None,
 ) -> Cut | None:
+    if among is not None:
+        table.scores[~among[table.variable], CHANGE] = np.inf
     if not np.isfinite(table.scores[:, CHANGE]).any():
         return None
 
     scale, scores = evaluation.fit.estimate.scale, table.scores
     degrees = evaluation.fit.columns.per_leaf
     charges, common = search_charges(scores[:, TRIED], table.by_subset, level, degrees)
+    if among is not None:
+        own = among[table.variable]
+        alone = search_charges(
+            scores[own, TRIED], table.by_subset[own], level * SECOND_CHANCE, degrees
+        )
+        charges[own] = np.minimum(charges[own], alone[0])
     must_pay = charged & (charges > 2 * common)
     lucky = must_pay & (scores[:, GAIN] < charges * scale)
     if (scores[~lucky, CHANGE] < 0).any():
@@ -209,7 +222,7 @@ def _best_net_gain(
         leaf, left, _ = table.parts(index)
         rows = leaf.rows[left]
         contrast = contrast_of(working, rows)
-        variance = contrast_variance(contrast, working.covariance.structure, truth)
+        variance = contrast_variance(contrast, working.covariance.structure, truth).item()
         by_chance = variance * gain / working.dual[rows].sum() ** 2
         if must_pay[index] and gain < charges[index] * by_chance:
             continue

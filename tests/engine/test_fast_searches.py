@@ -138,7 +138,7 @@ def test_the_summary_says_when_the_search_was_screened(terms, options, screened)
     data = grouped_data(EXACT_ROWS + 1, 100)
     for rows, expected in (data, screened), (data[:200], False):
         result = mt.retco(f"y ~ tree(x1 + x2) + {terms}", rows, max_leaves=2, **options).fit()
-        assert ("screened" in result.summary().as_text()) == expected
+        assert ("screened" in result.summary(full=True).as_text()) == expected
 
 
 @pytest.mark.parametrize("criterion", ["aic", "cp", "cvc"])

@@ -153,6 +153,11 @@ def test_the_order_spreads_its_first_sites_and_ignores_that_of_the_rows():
         assert pdist(ordered[:count]).min() > pdist(term.term.values[:count]).min()
 
 
+def eliminate_in_blocks(largest, monkeypatch):
+    monkeypatch.setattr("mixedtrees.covariance.precision._LARGEST_BLOCK", largest)
+    monkeypatch.setattr("mixedtrees.covariance.precision._FEW_EFFECTS", largest)
+
+
 def with_all_neighbours(monkeypatch):
     """Keep the approximation's code where it would give way to the exact solver."""
     monkeypatch.setattr(kernels, "fits_dense_blocks", lambda sizes: False)
@@ -164,7 +169,7 @@ def test_with_all_neighbours_every_figure_is_the_exact_one(bars, few_effects, mo
     data, new = field(80)[:60], field(80)[60:].assign(g=np.arange(20))
     exact = mt.lmer(f"y ~ x + gp(u + v) {bars}", data, weights="w").fit()
     with_all_neighbours(monkeypatch)
-    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    eliminate_in_blocks(few_effects, monkeypatch)
     result = mt.lmer(f"y ~ x + gp(u + v, neighbors=59) {bars}", data, weights="w").fit()
     assert "Vecchia" in str(result.summary())
     assert result.llf == pytest.approx(exact.llf, abs=1e-7)
@@ -208,7 +213,7 @@ def test_neighbours_are_sites_however_many_rows_each_has(terms, monkeypatch):
 def test_repeated_sites_are_kriged_and_saved_as_by_the_exact_model(
     few_effects, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    eliminate_in_blocks(few_effects, monkeypatch)
     new = pd.concat([stations()[:5], field(200)[50:70]])
     exact, result = (
         mt.lmer(f"y ~ x + gp(u + v{option}) + (1 | g)", stations(), weights="w").fit()
@@ -263,7 +268,7 @@ def test_draws_have_the_covariance_of_the_process(terms):
 @pytest.mark.parametrize("few_effects", [1_000, 0])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_serial_kriging_equals_dense_algebra(sign, few_effects, monkeypatch):
-    monkeypatch.setattr(kriging, "_FEW_EFFECTS", few_effects)
+    eliminate_in_blocks(few_effects, monkeypatch)
     covariance = covariance_of("ar1(time | series) + (x | g)", 300, sign)
     process, bar = (part.term.take(np.arange(40)) for part in covariance.structure.components)
     times = np.r_[process.values[:10, 0], np.linspace(-5, 160, 30)][:, None]
@@ -271,8 +276,11 @@ def test_serial_kriging_equals_dense_algebra(sign, few_effects, monkeypatch):
     crosses = [covariance.operators[index].cross(term).toarray() for index, term in rows.items()]
     precision, matrix = np.linalg.inv(written_out(covariance)), field(300)[["x", "y"]].to_numpy()
     for terms, cross in (rows, sum(crosses)), ({0: rows[0]}, crosses[0]):
+        parts = covariance.structure.components
+        whole = sum(parts[i].variance(covariance.params, term) for i, term in terms.items())
         assert_close(
-            kriging.Kriging(covariance).explained(terms), np.diag(cross @ precision @ cross.T)
+            whole - kriging.Kriging(covariance).unexplained(terms),
+            np.diag(cross @ precision @ cross.T),
         )
     operator = covariance.operators[0]
     assert_close(operator.look_up(operator.table(matrix), rows[0]), crosses[0] @ matrix)

@@ -10,10 +10,11 @@ from dense_twin import Bar, Variances, cuts_of, gls_matrix, same_partition
 from simulated import SCENARIOS, SPLIT_VARIABLES
 
 import mixedtrees as mt
-from mixedtrees._tuning import CAP, SPLIT_PRICE
 from mixedtrees.mixed import tempering
 from mixedtrees.mixed.fitting import fit_mixed
 from mixedtrees.trees.growth import Grower
+
+CAP, SPLIT_PRICE = 2.0, 6.0
 
 CASES = [
     ("intercept", "new"),

@@ -188,7 +188,7 @@ def test_histogram_and_bins_against_counting():
     left, own = values[1, rows] == 0, histogram[bins.first[1] : bins.first[2]]
     spread = 1 / weights[left].sum() + 1 / weights[~left].sum()
     expected = (dual - dual.mean())[left].sum() ** 2 * spread
-    assert threshold_gain(own, 1500, weights.sum(), 1) == pytest.approx(expected)
+    assert threshold_gain(own, 1500, weights.sum(), 1, 0.0) == pytest.approx(expected)
 
 
 def test_random_cuts_vary_and_have_their_own_local_gain():

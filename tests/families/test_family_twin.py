@@ -8,7 +8,8 @@ from family_cases import panel
 from scipy import optimize, special, stats
 
 import mixedtrees as mt
-from mixedtrees._tuning import BARTLETT, LEAST_EVIDENCE
+
+BARTLETT, LEAST_EVIDENCE = 2.5, 1.25
 
 VARIABLES, MIN_LEAF = ["a", "b", "level"], 12
 

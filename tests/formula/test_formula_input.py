@@ -123,7 +123,8 @@ def test_kinds_of_tree_variable():
         wait=DATA.day - DATA.day[0],
         nothing=None,
     )
-    design, encoder = build_design("y ~ tree(x + f + flag + size + day + wait + nothing)", data)
+    with pytest.warns(UserWarning, match="nothing has no value"):
+        design, encoder = build_design("y ~ tree(x + f + flag + size + day + wait + nothing)", data)
     x, f, flag, size, day, wait, nothing = encoder.features
     assert design.features.n_levels.tolist() == [0, 3, 2, 0, 0, 0, 0]
     assert (f.kind, flag.levels, size.levels) == ("categorical", (False, True), ("c", "b", "a"))

@@ -19,7 +19,9 @@ MONTHS = pd.Series(pd.date_range("2020-01-01", periods=30, freq="MS")[ROW % 30])
 
 
 def notes(data, formula="y ~ tree(a) + b + (1 | g)"):
-    return " ".join(mt.retco(formula, data).fit().summary().as_text().split("\nNotes\n")[1].split())
+    return " ".join(
+        mt.retco(formula, data).fit().summary().as_text().partition("\nNotes\n")[2].split()
+    )
 
 
 def some(column, value, rows=slice(None, None, 20)):

@@ -80,7 +80,7 @@ def test_an_ensemble_is_averaged_over_its_training_rows(tmp_path):
 
 def test_interpolated_quantiles_are_scipys():
     degrees = np.r_[np.geomspace(2, 500, 9), np.inf]
-    found = critical_values(degrees, "tukey", 0.05) * np.sqrt(2)
+    found = critical_values(degrees, len(degrees), "tukey", 0.05) * np.sqrt(2)
     np.testing.assert_allclose(studentized_range.sf(found, 5, degrees), 0.05, rtol=1e-3)
 
 

@@ -120,7 +120,7 @@ def test_rows_of_new_groups_sum_to_their_forecast(make, options, tmp_path):
     x = level + 0.3 * rng.normal(size=400)
     data = pd.DataFrame({"g": g, "x": x, "y": 4 * level - 2 * (x > 0) + 0.2 * rng.normal(size=400)})
     result = make("y ~ tree(x) + (1 | g)", data, random_state=0, **options).fit()
-    assert result._record.forecast
+    assert result._record.new_group
     rows = data.iloc[::20].assign(g=lambda d: d["g"].where(d.index % 40 == 0, -1))
     for own in result, reloaded(result, tmp_path):
         for how in {}, {"random": "new"}, {"random": "none"}, {"new_groups": "zero"}:

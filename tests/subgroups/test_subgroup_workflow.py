@@ -33,7 +33,7 @@ def test_opposite_effects_are_found_and_survive_saving(options, tmp_path):
     assert np.mean(np.sign(effects) == np.sign(data.a)) > 0.95
     result.save(tmp_path / "model")
     loaded = mt.load(tmp_path / "model")
-    assert str(loaded.summary()) == str(result.summary())
+    assert str(loaded.summary(full=True)) == str(result.summary(full=True))
     pd.testing.assert_frame_equal(loaded.leaf_effects, result.leaf_effects)
     rows = data.assign(g=data.g + 20)
     pd.testing.assert_frame_equal(
@@ -73,7 +73,7 @@ def test_a_screened_search_finds_the_split_and_keeps_both_arms():
     data = cases.trial(175, 12)
     data = data.assign(trt=data.trt * (data.b < 1), y=data.y + 5 * (data.b >= 1))
     result = mt.retco("y ~ trt * tree(a + b) + (1 | g) + (1 | rater)", data, max_leaves=4).fit()
-    assert "screened" in str(result.summary())
+    assert "screened" in str(result.summary(full=True))
     assert set(result.path.variable) == {"a", "b"}
     assert (data.trt.groupby(result.apply()).nunique() == 2).all()
 
@@ -114,23 +114,23 @@ def test_only_an_honest_fit_tests_that_effects_differ():
     assert test["F"] == pytest.approx(pair.tvalue.item() ** 2)
     assert test["pvalue"] < 1e-6
     assert mt.anova(honest, honest.update(max_depth=0)).df.iloc[1] == 2
-    assert "Do the effects differ" in str(honest.summary())
-    assert "Do the effects differ" not in str(cases.fitted().summary())
+    assert "Do the effects differ" in str(honest.summary(full=True))
+    assert "Do the effects differ" not in str(cases.fitted().summary(full=True))
     with pytest.warns(mt.ApproximationWarning, match="honest=True"):
         cases.fitted().compare_effects()
 
 
 def test_the_outline_keeps_its_rules_whole_beside_many_effects():
     result = cases.fitted("y ~ (arm + trt) * tree(a + kind) + (1 | g)", prune="predict")
-    text = str(result.summary())
-    outline = text[text.index("\nall rows") : text.index("\nLeaves")]
+    text = str(result.summary(full=True))
+    outline = text[text.index("\nRule") : text.index("\nLeaves")]
     assert all(rule in outline for rule in result.path.rule[result.path.kept])
     assert "leaf_0" not in text
 
 
 def test_a_family_has_ratios_and_a_wald_test():
     formula = "event ~ trt * tree(a) + age + (1 | g)"
-    text = str(cases.fitted(formula, family="binomial", honest=True).summary())
+    text = str(cases.fitted(formula, family="binomial", honest=True).summary(full=True))
     assert "Odds ratios in the leaves" in text
     assert "Denominator df" in text
     assert "working model's approximate degrees of freedom" in text

@@ -228,3 +228,14 @@ def test_a_series_too_short_for_its_parameters(waves, terms):
     walk = np.random.default_rng(0).normal(size=(300, waves)).cumsum(axis=1)
     data = panel(0, 300, waves).assign(t=lambda d: d.index % waves, y=walk.ravel())
     assert "too few different distances" in text(fit(terms, data))
+
+
+@pytest.mark.parametrize("kind", [mt.boost, mt.forest])
+def test_an_ensembles_process_is_judged_on_the_rows_that_estimated_it(kind):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(np.arange(20), 15), "t": np.tile(np.arange(15), 20)})
+    walks = rng.normal(size=(2, 20, 15)).cumsum(axis=2).reshape(2, -1)
+    # Through x, trees learn the walk of a group that they have seen.
+    data["x"], data["y"] = walks[0] + 5 * data.g, walks[1] + 0.3 * rng.normal(size=300)
+    result = kind("y ~ tree(x + t) + gp(t | g)", data, temper=False, random_state=0).fit()
+    assert result.variance_components["variance"].iloc[0] > 5 * result.scale

@@ -82,7 +82,7 @@ def staircase(n=1500):
 
 
 def notes(result):
-    return " ".join(result.summary().as_text().split()).partition("Notes")[2]
+    return " ".join(result.summary(full=True).as_text().split()).partition("Notes")[2]
 
 
 def test_only_a_given_depth_limits_depth():

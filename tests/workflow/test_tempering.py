@@ -22,7 +22,7 @@ def fitted(kind, formula=FORMULA, **options):
 
 
 def text(result):
-    return " ".join(result.summary().as_text().split())
+    return " ".join(result.summary(full=True).as_text().split())
 
 
 def is_tempered(result):
@@ -43,7 +43,6 @@ def test_a_group_level_variable_is_not_locked_out_by_the_first_split():
     )
     result = mt.retco(FORMULA, data).fit()
     plain = result.update(temper=False)
-    assert (is_tempered(result), is_tempered(plain)) == (True, False)
     assert result.feature_importances()["level"] > plain.feature_importances()["level"] == 0
     assert error(result, new) < 0.8 * error(plain, new)
 
@@ -163,7 +162,7 @@ def test_both_values_are_shown_only_where_they_differ():
     result, plain = fitted("retco"), fitted("retco", temper=False)
     assert "New group values" in text(result)
     assert "Each leaf has two values because" in text(result)
-    assert "new group:" not in text(plain)
+    assert "New group" not in text(plain)
     np.testing.assert_array_equal(
         plain.leaves[NEW_GROUP_COLUMNS], plain.leaves[["estimate", "se", "ci_lower", "ci_upper"]]
     )

@@ -1,6 +1,6 @@
 """Kernel terms, and the bar terms inside their blocks: V is dense within independent blocks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -70,6 +70,25 @@ class BlockSolver:
             logdet += part
             start += roots.size
         return BlockFactor(inverses, values, logdet)
+
+    def whitened_squares(self, params: Floats) -> Callable[[sparse.csc_array], Floats]:
+        """Like `Factor.quadratic`, by substitution, which keeps digits that an inverse loses."""
+        factors = [(rows, roots) for rows, roots, _ in self._roots(params)]
+
+        def squares(matrix: sparse.csc_array) -> Floats:
+            by_row, width, out = matrix.tocsr(), matrix.shape[1], np.zeros(matrix.shape[1])
+            for rows, roots in factors:
+                entries = by_row[rows.ravel()].tocoo()
+                block, place = np.divmod(entries.row.astype(np.int64), rows.shape[1])
+                pairs, pair = np.unique(block * width + entries.col, return_inverse=True)
+                vectors = np.zeros((len(pairs), rows.shape[1]))
+                vectors[pair, place] = entries.data
+                blocks, columns = np.divmod(pairs, width)
+                _substitute(roots, blocks, vectors)
+                out += np.bincount(columns, np.sum(vectors**2, axis=1), width)
+            return out
+
+        return squares
 
     def cross_products(self, columns: Columns) -> CrossProducts:
         matrix = columns.matrix()
@@ -162,6 +181,20 @@ def _forward_solve(roots: Floats, stack: Floats) -> Floats:
             stack[:, i] -= (roots[:, i, None, :i] @ stack[:, :i])[:, 0]
             stack[:, i] /= roots[:, i, i, None]
     return stack
+
+
+def _substitute(roots: Floats, blocks: Ints, vectors: Floats) -> None:
+    """Solve each vector, in place, by the root of its block."""
+    if roots.shape[1] < _LARGE_BLOCK:
+        for i in range(roots.shape[1]):
+            vectors[:, i] -= np.einsum("ij,ij->i", roots[blocks, i, :i], vectors[:, :i])
+            vectors[:, i] /= roots[blocks, i, i]
+        return
+    for block in np.unique(blocks):
+        own = slice(*np.searchsorted(blocks, [block, block + 1]))
+        vectors[own] = solve_triangular(
+            roots[block], vectors[own].T, lower=True, check_finite=False
+        ).T
 
 
 def _invert(roots: Floats, out: Floats) -> None:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numba.extending import overload
 
-from mixedtrees._jit import compiled, options_for, prefetch
+from mixedtrees._jit import callee, compiled, options_for, prefetch
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 
@@ -198,7 +198,7 @@ forget = _by_coupling(
 )
 
 
-@compiled
+@callee
 def add_coupled(coupling: Any, rows: Ints, values: Floats, out: Floats) -> None:
     """`add_earlier`, from no rows at all."""
     if coupling is not None:
@@ -218,7 +218,7 @@ def coupled_quadratics(coupling: Any, ends: Ints, rows: Ints, values: Floats, ou
             out[column] += 2 * values[entry] * earlier[entry]
 
 
-@compiled
+@callee
 def earlier_products(form: RunningForm, rows: Ints, values: Floats, out: Floats) -> None:
     """Write, for each of the rows in turn, its entries of W times the `values` of those before."""
     slot_sums = np.zeros(form.n_slots)

@@ -1,0 +1,169 @@
+"""What a reader is told in words: notes on these data, and remarks that hold for every such fit."""
+
+from collections.abc import Iterator
+
+from mixedtrees.checks.identifiability import term_label
+from mixedtrees.covariance.kernels import KernelEffect
+from mixedtrees.fitted import Record, Statistics
+from mixedtrees.formula.labels import as_text
+from mixedtrees.results.inference import labelled_components
+
+_RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
+
+ESTIMATED_TRACES = "The criterion's traces are Monte Carlo estimates, since the blocks are large."
+
+
+def ratio_name(record: Record) -> str | None:
+    """What the exponential of a coefficient is, if anything."""
+    return _RATIOS.get(record.family.link) if record.family else None
+
+
+def leaf_heading(record: Record) -> str:
+    if not record.family:
+        return "Mean"
+    return (
+        "Probability" if record.family.is_binomial else "Rate" if record.encoder.offsets else "Mean"
+    )
+
+
+def response_label(record: Record) -> str:
+    """What the predictions are of."""
+    response, name = record.encoder.response, record.encoder.response_name
+    if not (record.family and record.family.is_binomial):
+        return name
+    if record.encoder.form != "binary":
+        return "probability of success"
+    success = 1 if response.levels is None else as_text(response.levels[1])
+    return f"probability that {name} is {success}"
+
+
+def baseline_notes(record: Record) -> Iterator[str]:
+    """Where a leaf's figure holds."""
+    encoder = record.encoder
+    typical = bool(encoder.terms and record.family)
+    where = [
+        *["for a typical group, whose random effects are zero"] * typical,
+        *["at the average of the linear terms"] * bool(encoder.linear_names),
+        *["where the offset is zero"] * bool(encoder.offsets),
+    ]
+    if where:
+        yield f"A leaf's {leaf_heading(record).lower()} is that {', '.join(where)}."
+
+
+def notes_on_data(record: Record, statistics: Statistics) -> tuple[str, ...]:
+    return *record.encoder.notes, *record.notes, *_boundaries(record), *statistics.term_notes
+
+
+def standing_remarks(record: Record) -> tuple[str, ...]:
+    traces = [ESTIMATED_TRACES] * record.details.get("traces_estimated", False)
+    return *record.remarks, *traces, *new_group_notes(record), *_inference(record)
+
+
+def is_singular(record: Record) -> bool:
+    covariance = record.predictor.posterior.covariance
+    if covariance.structure.swamps_noise(covariance.params):
+        return True
+    return any(part.effect.is_singular(own) for _, part, own in labelled_components(record))
+
+
+def _boundaries(record: Record) -> Iterator[str]:
+    if not record.converged:
+        yield "The variance estimates did not converge; try simpler random terms."
+    terms = list(labelled_components(record))
+    # Where the noise has vanished, a variance is zero if it is tiny beside what swamps the noise.
+    swamping = [
+        part.effect.largest_sd(own) for _, part, own in terms if part.effect.swamps_noise(own)
+    ]
+    for info, part, params in terms:
+        effect = part.effect
+        vanished = effect.largest_sd(params) < 1e-3 * max(swamping, default=0.0)
+        if vanished or effect.is_singular(params):
+            some = not vanished and effect.relative_covariance(params).any()
+            what = "a variance at zero or a correlation at -1 or 1" if some else "zero variance"
+            yield (
+                f"Boundary (singular) fit: {term_label(info, record.encoder.terms)} has {what}. "
+                "The fit is valid, and a simpler term would do as well."
+            )
+        elif isinstance(effect, KernelEffect) and effect.range_is_unbounded(params):
+            yield (
+                f"The range of {info.text} is far beyond the extent of the data, so only its ratio "
+                "to the variance is estimated. Differences between leaves and predictions near the "
+                "data are sound; the overall level and its SE, the ICC, R-squared and simulations "
+                "are not. A trend as a linear term, or fit(reml=False), usually cures this."
+            )
+        if effect.swamps_noise(params):
+            yield f"Boundary fit: the residual variance is numerically zero beside {info.text}."
+
+
+def new_group_label(record: Record) -> str:
+    """What to call a record's new group values, which if every row gets them are merely shrunk."""
+    assert record.new_group is not None
+    return "New group" if record.new_group.terms else "Shrunk"
+
+
+def new_group_notes(record: Record) -> Iterator[str]:
+    """Why there are two values; the first sentence can stand alone."""
+    new_group, details = record.new_group, record.details
+    if new_group and record.predictor.ensemble:
+        share = details.get("tempered_share", 1)
+        blend = f"a blend in which {share:.0%} comes from " * (share < 1)
+        yield (
+            f"Known groups get these trees and their BLUPs. New groups get {blend}further, "
+            "tempered trees, which learn more from differences between groups."
+        )
+    elif new_group and details.get("tempered"):
+        yield (
+            "Each leaf has two values because groups differ in ways that comparisons within one "
+            "do not show: the first is the mixed model's, to which a known group adds its own "
+            "effect, and the new group value is the mean to expect of a group not yet seen."
+        )
+    elif new_group:
+        whom = "a new group gets" if new_group.terms else "predict() uses"
+        yield (
+            f"Each leaf has two values: the first is the mixed model's, and {whom} the second, "
+            "which is shrunk towards the neighbouring leaves because that predicts better."
+        )
+    if new_group and any(i.name in new_group.terms and not i.factor for i in record.encoder.terms):
+        yield "A process without a bar has no new groups; for a new region, use random='new'."
+    if new_group and details.get("shrinkage"):
+        also = "The new group values are shrunk too. " if details.get("tempered") else ""
+        yield f"{also}Intervals for shrunk values are approximate: they ignore the shrinkage."
+    if details.get("tempered"):
+        yield (
+            "The splits are tempered: they were chosen with more weight on differences between "
+            "groups, which Cp says predicts new groups better. If only the known groups matter, "
+            "use target='same'."
+        )
+
+
+def _inference(record: Record) -> Iterator[str]:
+    predictor, linear = record.predictor, bool(record.encoder.linear_names)
+    if predictor.ensemble:
+        yield (
+            "Standard errors, intervals and the likelihood treat the trees as known, so they are "
+            "approximate."
+        )
+        return
+    if record.searched:
+        tests = (
+            "the tests of the effects" if predictor.n_slopes else "the tests of the linear terms"
+        )
+        also = f", as do {tests}, AIC and BIC" if linear else ", as do AIC and BIC"
+        remedy = "honest=True" if record.kind == "retco" else "retco(..., honest=True)"
+        factors = {info.factor for info in record.encoder.terms}
+        if len(factors) > 1 or None in factors:
+            remedy = f"where the groups fall into independent halves, {remedy}"
+        yield (
+            f"Leaf intervals ignore the search that chose the splits{also}. They are too narrow; "
+            f"{remedy} gives valid ones."
+        )
+        if record.new_group and record.details.get("tempered"):
+            yield "The intervals for new groups are widened to allow roughly for that search."
+    if predictor.tree:
+        yield from baseline_notes(record)
+    if record.family and not record.is_asymptotic:
+        yield "Intervals and tests use the working model's approximate degrees of freedom."
+    elif record.family:
+        yield "Intervals and tests are Wald's, which are approximate when groups or events are few."
+    elif len(predictor.coefficients) and record.encoder.terms:
+        yield "Intervals and tests use Satterthwaite's approximate degrees of freedom."
