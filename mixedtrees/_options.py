@@ -18,7 +18,7 @@ T = TypeVar("T")
 def suggest(word: object, known: Iterable[object]) -> str:
     """A sentence offering the nearest of `known`, with a leading space, or nothing."""
     by_folded = {str(name).casefold(): name for name in known}
-    near = difflib.get_close_matches(str(word).casefold(), by_folded, n=1)
+    near = difflib.get_close_matches(str(word).casefold(), by_folded, n=1, cutoff=0.65)
     return f" Did you mean {by_folded[near[0]]!r}?" if near else ""
 
 

@@ -286,7 +286,7 @@ WILD_SHARE = 0.2
 WILD_GAP = 4.0
 # Weights on counts may be a survey's if their mean is this large or, if they are not whole numbers,
 # if it is this factor from 1.
-LARGE_FREQUENCY = 50.0
+LARGE_FREQUENCY = 4.0
 WEIGHT_SLACK = 1.25
 # No estimate can undo offsets that are this far apart the wrong way, on the scale of the link.
 WIDEST_OFFSET = 40.0

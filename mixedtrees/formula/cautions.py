@@ -232,6 +232,12 @@ def wild_values(values: Floats) -> Bools:
     return np.zeros(len(values), dtype=bool)
 
 
+def is_wild_count(y: Floats, offset: Floats) -> bool:
+    """Counts are skewed by nature, so one must be a code, or wild even as the root of its rate."""
+    is_code = bool(_NINES.fullmatch(f"{y.max():.0f}"))
+    return is_code or bool(wild_values(np.sqrt(y * np.exp(offset.min() - offset))).any())
+
+
 def wild_value_caution(
     name: str, values: Floats, wild: Bools, where: str, groups: Sequence[str]
 ) -> str:

@@ -11,7 +11,12 @@ from mixedtrees._options import check_choice
 from mixedtrees._runtime import warn
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.terms import RandomTerm
-from mixedtrees.formula.cautions import weight_caution, wild_value_caution, wild_values
+from mixedtrees.formula.cautions import (
+    is_wild_count,
+    weight_caution,
+    wild_value_caution,
+    wild_values,
+)
 from mixedtrees.formula.data import Rows, Table, as_numbers, column_of_weights, read_weights
 from mixedtrees.formula.features import FeatureInfo, encode_features, learn_features
 from mixedtrees.formula.labels import as_text
@@ -336,10 +341,10 @@ def build_design(
     feature_infos, features = learn_features(_tree_atoms(parsed), training)
     slopes = [column for info in term_infos if not info.is_kernel for column in info.values]
     numeric = [part.variable for column in (*columns, *slopes) for part in column.parts]
-    # A response that its offset explains is not wild.
     y = observed.response
-    left = np.log1p(y) - offset if form == "count" else y - offset
-    checked = [response] * bool(not offsets or wild_values(left).any())
+    checked = [response] * (
+        is_wild_count(y, offset) if form == "count" else bool(wild_values(y - offset).any())
+    )
     for variable in dict.fromkeys([*checked, *(o.variable for o in offsets), *numeric]):
         _check_wild_values(variable, training, zip(term_infos, terms, strict=True))
     written = [

@@ -169,8 +169,10 @@ def is_alphabetical(labels: Sequence[Any]) -> bool:
 
 
 def differ_by_numbers(labels: Sequence[Any]) -> bool:
-    """Whether they are the same but for the numbers in them."""
-    return len({_NUMBER_IN_TEXT.sub("#", fold(str(label))) for label in labels}) == 1
+    """Whether they are the same but for one number; of two, either might count for more."""
+    pieces = [_NUMBER_IN_TEXT.split(fold(str(label))) for label in labels]
+    differing = [i for i, own in enumerate(zip(*pieces, strict=False)) if len(set(own)) > 1]
+    return len(set(map(len, pieces))) == 1 and len(differing) == 1 and differing[0] % 2 == 1
 
 
 def number_advice(values: pd.Series | pd.Index) -> str:

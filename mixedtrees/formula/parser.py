@@ -53,6 +53,7 @@ _STRUCTURES = {
     **dict.fromkeys(("gau", "corGaus"), 'Here it is gp({x} | {g}, kernel="gaussian").'),
     **dict.fromkeys(("ar", "AR1", "corAR1"), "Here it is ar1({x} | {g})."),
     "mat": 'Here it is gp({x} | {g}, kernel="matern32"), or "matern52".',
+    "Matern": 'Here it is gp({g}, kernel="matern32"), or "matern52".',
     "us": "Here it is ({whole} | {g}).",
     "diag": "Here it is ({whole} || {g}).",
     **dict.fromkeys(("cs", "csh", "homcs", "homdiag", "toep", "toeph", "homtoep"), _NO_SUCH),
@@ -344,6 +345,8 @@ def _refuse_structures(tokens: Sequence[Token]) -> None:
         sides, bars = split(inner, "|", "||")
         if not (bars and sides[0] and sides[1]):
             continue
+        # nlme writes form = ~ t | g, and options may follow the factor.
+        sides = [split(sides[0], "~")[0][-1] or sides[0], split(sides[1], ",")[0][0] or sides[1]]
         pieces = split(sides[0], "+", "-")[0]
         effects = [cover(own).text for own in pieces if own and cover(own).text not in ("0", "1")]
         name, x, g = str(token.function), " + ".join(effects) or "x", cover(sides[1]).text

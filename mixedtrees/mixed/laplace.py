@@ -23,6 +23,7 @@ from mixedtrees._tuning import COEFFICIENT_PRECISION, FINAL_TOLERANCE, PURE_LEAF
 from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.layout import cells
+from mixedtrees.errors import DataError
 from mixedtrees.mixed.families import Family
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate, Likelihood
@@ -460,7 +461,14 @@ def fit_generalized(
     # The size's step is a difference of deviances.
     if not (family and family.has_size and not likelihood.held_family):
         likelihood.mode_tolerance = min(max(tolerance**2, _EXACT_MODES), 0.01)
-    point, converged = likelihood.climb(likelihood.first(start, near), tolerance)
-    if n_quad > 1:
-        point, converged = likelihood.refine(point, n_quad)
-    return likelihood.projection(likelihood.snapped(point, n_quad), converged, is_final)
+    try:
+        point, converged = likelihood.climb(likelihood.first(start, near), tolerance)
+        if n_quad > 1:
+            point, converged = likelihood.refine(point, n_quad)
+        return likelihood.projection(likelihood.snapped(point, n_quad), converged, is_final)
+    except np.linalg.LinAlgError as error:
+        raise DataError(
+            "The coefficients cannot be told apart in floating-point arithmetic. That happens if a "
+            "linear term has values a billion times its usual spread; remove those, or take its "
+            "logarithm."
+        ) from error

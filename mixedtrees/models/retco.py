@@ -11,6 +11,7 @@ from mixedtrees._runtime import progress_bar
 from mixedtrees._tuning import (
     CAP,
     EXACT_ROWS_LEFT_OUT,
+    FEWEST_GROUPS,
     FEWEST_GROUPS_IN_LEAF,
     FEWEST_ROWS_IN_LEAF,
     MOST_LEAVES,
@@ -18,7 +19,7 @@ from mixedtrees._tuning import (
     ROWS_PER_COEFFICIENT,
 )
 from mixedtrees.errors import OptionError
-from mixedtrees.fitted import NewGroupValues, Predictor
+from mixedtrees.fitted import NewGroupValues, Predictor, Record
 from mixedtrees.mixed import tempering
 from mixedtrees.mixed.fitting import conditioned, fit_mixed
 from mixedtrees.mixed.gls import Projection
@@ -28,6 +29,7 @@ from mixedtrees.models.base import Model
 from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.trees import holdout, pruning
+from mixedtrees.trees.between import acts_between
 from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.growth import Path, Rules, prune_by_charge
 from mixedtrees.trees.holdout import finest_groups, independent_units
@@ -263,6 +265,31 @@ class RetcoModel(Model[TreeResults]):
             return _outcome(
                 problem, path, n_kept, path.tree(n_kept), fit, shrinkage if n_kept else 0.0
             )
+
+    def _record(self, outcome: Outcome, reml: bool) -> Record:
+        notes = *outcome.notes, *self._left_to_groups(outcome)
+        return super()._record(replace(outcome, notes=notes), reml)
+
+    def _left_to_groups(self, outcome: Outcome) -> Iterator[str]:
+        """Of unused variables whose effects this search could hardly have shown."""
+        path = outcome.path
+        assert path is not None
+        structure = path.problem.structure
+        count = np.count_nonzero(np.bincount(finest_groups(structure, frozenset())))
+        has_groups = any(info.factor for info in self._encoder.terms) and not path.root.perfect
+        if not (has_groups and path.rules.charged and (self._shared or count < FEWEST_GROUPS)):
+            return
+        between = acts_between(path, frozenset())
+        if self._shared:
+            between &= ~acts_between(path, self._shared)
+        between[list(outcome.predictor.used_variables)] = False
+        if names := ", ".join(self._encoder.features[v].name for v in np.flatnonzero(between)):
+            reason = (
+                "this target leaves such effects to the groups' own. Use target='new' to see them"
+                if self._shared
+                else f"{count} groups can show only a very large effect. Test it as a linear term"
+            )
+            yield f"The tree has no split on what differs between groups ({names}), but {reason}."
 
     def _grow(
         self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]

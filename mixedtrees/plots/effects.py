@@ -20,6 +20,7 @@ _MOST_BARS = 30
 _MOST_LABELS = 30
 # Means at more values of a number than this are drawn as a curve with a band.
 _FEW_VALUES = 6
+_MOST_MEANS = 80
 # Okabe and Ito's colours, each with a marker of its own for print. More levels make a heat map.
 _COLOURS = canvas.MAIN, canvas.ACCENT, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black", "grey"
 _MARKERS = "os^Dv<>P"
@@ -101,8 +102,14 @@ def draw_means(
             f"That makes {len(series):,} series; a plot shows {len(_COLOURS)}. Put the variable "
             "with most levels first in by=, or choose levels with at=."
         )
-    ax = canvas.axes_or_new(ax, 6.0 + 1.2 * (table.index.nlevels > 1), 4.2)
-    x, has_scale = place_on(ax.xaxis, first, labelled), _has_scale(first, labelled)
+    if (has_scale := _has_scale(first, labelled)) and len(first) == 1:
+        raise OptionError(
+            f"{first.name!r} is held at one value. Give those to draw, as in "
+            f"at={{{first.name!r}: numpy.linspace(low, high)}}."
+        )
+    width = 6.0 if has_scale else min(max(6.0, 0.2 * len(first)), 0.2 * _MOST_MEANS)
+    ax = canvas.axes_or_new(ax, width + 1.2 * (table.index.nlevels > 1), 4.2)
+    x = _positions(ax.xaxis, first) if has_scale else _label_positions(ax.xaxis, first, _MOST_MEANS)
     order, lines = np.argsort(x), []
     gap = np.diff(x[order]).min() if len(x) > 1 else 1.0
     shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * gap * min(0.1, 0.5 / len(series))
@@ -147,10 +154,10 @@ def place_on(axis: "Axis", grid: pd.Index, labelled: Collection[Hashable] = ()) 
     return _positions(axis, grid) if _has_scale(grid, labelled) else _label_positions(axis, grid)
 
 
-def _label_positions(axis: "Axis", grid: pd.Index) -> np.ndarray:
+def _label_positions(axis: "Axis", grid: pd.Index, most: int = _MOST_LABELS) -> np.ndarray:
     crowded = axis is axis.axes.xaxis and len(grid) * max(len(shortened(v)) for v in grid) > 45
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    label_ticks(axis, grid.tolist(), _MOST_LABELS, fontsize=9, **slant)
+    label_ticks(axis, grid.tolist(), most, fontsize=9, **slant)
     name_axis(axis, str(grid.name))
     return np.arange(len(grid))
 

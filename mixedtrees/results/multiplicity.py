@@ -15,7 +15,13 @@ _MOST_QUANTILES = 6
 _SMALLEST_TAIL = 1e-9
 # So many directions give Dunnett's probabilities to about 1e-4.
 _DIRECTIONS = 2**14
-_R_NAMES = {"fdr": "fdr_bh", "BH": "fdr_bh", "BY": "fdr_by", "hochberg": "simes-hochberg"}
+_R_NAMES = {
+    "fdr": "fdr_bh",
+    "BH": "fdr_bh",
+    "BY": "fdr_by",
+    "hochberg": "simes-hochberg",
+    "dunnettx": "dunnett",
+}
 
 
 def check_method(method: str, *also: str) -> str:

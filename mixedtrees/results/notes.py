@@ -90,9 +90,14 @@ def _boundaries(record: Record) -> Iterator[str]:
                 "to the variance is estimated. Differences between leaves and predictions near the "
                 "data are sound; the overall level and its SE, the ICC, R-squared and simulations "
                 "are not. A trend as a linear term, or fit(reml=False), usually cures this."
+                + f" If groups differ in level, add (1 | {info.factor})."
+                * bool(info.factor)
             )
         if effect.swamps_noise(params):
-            yield f"Boundary fit: the residual variance is numerically zero beside {info.text}."
+            yield (
+                f"Boundary fit: the residual variance is numerically zero beside {info.text}. Its "
+                "size, and intervals near the data, cannot be relied on."
+            )
 
 
 def new_group_label(record: Record) -> str:

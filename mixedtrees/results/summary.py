@@ -156,12 +156,15 @@ def _model_facts(record: Record, full: bool) -> Iterator[tuple[str, str]]:
         target = describe_target(record.encoder, options["target"])
         yield "Criterion", f"{CRITERION_NAMES[options['criterion']]}, for {target}"
     if (error := record.details.get("held_out_error")) is not None:
-        label = KINDS[record.kind].held_out
+        label, family = KINDS[record.kind].held_out, record.family
+        loss = f"mean {'Poisson ' * family.has_size}deviance" if family else "MSE"
         yield (
             label,
-            f"{'mean deviance' if record.family else 'MSE'} {significant(error)}, for "
-            f"{record.details['held_out_target']}",
+            f"{loss} {significant(error)}, for {record.details['held_out_target']}",
         )
+    if (search := record.details.get("search")) is not None:
+        added = sum(row[-1] for row in search)
+        yield "Search", f"by auto(), which tried {len(search)} changes and made {added}; see search"
     if "seed" in record.details:
         yield "Random state", str(record.details["seed"])
 
@@ -331,7 +334,9 @@ def _tested(
 
 
 def _as_ratios(logs: pd.Series) -> list[str]:
-    return list(map(significant, np.exp(logs.clip(upper=700))))
+    """With digits enough to show how each differs from 1."""
+    digits = np.nan_to_num(2 - np.floor(np.log10(logs.abs().clip(1e-9)))).clip(4).astype(int)
+    return list(map(significant, np.exp(logs.clip(upper=700)), digits))
 
 
 def _effect_tests(tests: pd.DataFrame, by_z: bool) -> Table:

@@ -21,7 +21,7 @@ from mixedtrees.trees.leaf import Leaf
 
 def second_start(plain: Path, root: Leaf, tick: Callable[[], object] | None) -> Rules | None:
     """Rules that split between groups first, if the pruned `plain` tree lacks what those find."""
-    problem, between = plain.problem, _acts_between(plain, root)
+    problem, between = plain.problem, acts_between(plain, plain.rules.criterion.shared, root)
     # The other variables keep half of any limit on the tree's size, if they have use for it.
     limits = (plain.rules.max_leaves or problem.n_rows) - 1, plain.rules.max_depth or problem.n_rows
     room = max(min(limits) // 2, not prune_by_charge(plain.steps))
@@ -36,17 +36,18 @@ def second_start(plain: Path, root: Leaf, tick: Callable[[], object] | None) -> 
     return replace(rules, n_between=count) if count else None
 
 
-def _acts_between(path: Path, root: Leaf) -> Bools:
-    """The variables whose middle cut is in doubt mostly for the random terms that will be new.
+def acts_between(path: Path, shared: frozenset[str], root: Leaf | None = None) -> Bools:
+    """The variables whose middle cut is in doubt mostly for the random terms that are not `shared`.
 
     If enough groups cross a cut, comparisons within them decide it, and ordinary growth finds it.
     """
     problem, mode = path.problem, path.root.mode
     structure = mode.covariance.structure if mode else problem.structure
-    new = structure.only(structure.names - path.rules.criterion.shared)
+    new = structure.only(structure.names - shared)
     out = np.zeros(len(problem.features.values), dtype=bool)
     if not new.components:
         return out
+    root = root or Leaf.root(problem.features)
     assert root.ranked is not None
     covariance, weights = new.at(path.root.params), structure.weights
     orderings = {variable: rest for variable, *rest in zip(*root.ranked, strict=True)}

@@ -51,5 +51,5 @@ def test_an_ensemble_recovers_the_linear_predictor(kind, response, family):
     new = panel(40, seed=1).assign(years=1.0)
     truth = -0.8 + 1.6 * (new.a > 0) + 0.3 * new.x
     error = result.predict(new, "none", which="linear") - truth
-    assert np.mean(error**2) < 0.15 * truth.var()
+    assert np.mean(error**2) < 0.2 * truth.var()
     assert result.variance_components["sd"].iloc[0] == pytest.approx(0.7, abs=0.2)

@@ -72,3 +72,11 @@ def test_a_separated_level_leaves_the_other_estimates_alone():
         result = mt.glmer("y ~ x + rare + (1 | g)", data, family="poisson").fit()
     without = mt.glmer("y ~ x + (1 | g)", data[~data.rare], family="poisson").fit()
     assert result.fe_params["x"] == pytest.approx(without.fe_params["x"], rel=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::mixedtrees.DataWarning")
+def test_a_predictor_beyond_the_arithmetic_is_refused_in_words():
+    data = skewed("poisson", 1)
+    data.loc[0, ["x", "y"]] = 3e10, 0
+    with pytest.raises(mt.DataError, match="take its logarithm"):
+        mt.glmer("y ~ x + (1 | g)", data, family="poisson").fit()

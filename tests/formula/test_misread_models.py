@@ -14,6 +14,7 @@ def visits():
     data = pd.DataFrame({"id": row // 12, "t": row % 12, "x": rng.normal(size=240)})
     data["y"] = rng.normal(size=(20, 12)).cumsum(axis=1).ravel()
     data["years"], data["event"] = rng.integers(1, 6, 240), (data.x > rng.logistic(size=240)) * 1
+    data["quarter"] = [f"Q{t % 4 + 1} {2020 + t // 4}" for t in data.t]
     return data.assign(count=rng.poisson(data.years), week="Week " + (data.t + 1).astype(str))
 
 
@@ -32,6 +33,7 @@ def notes(model):
         ("tree(x + exp(t | id))", r"gp\(t \| id\)"),
         ("gau(t + 0 | id)", 'kernel="gaussian"'),
         ("diag(1 + t | id)", r"\(1 \+ t \|\| id\)"),
+        ("corAR1(form=~t | id)", r"is ar1\(t \| id\)"),
         ("us(t | id)", r"is \(t \| id\)"),
         ("cs(t | id)", "covariance structure"),
         ("log(t + 0 | id)", "logical or"),
@@ -62,6 +64,7 @@ def test_visits_follow_their_numbers(time, dtype, tmp_path):
     ("formula", "message"),
     [
         ("y ~ ar1(0 + ifelse(t > 0, week, 'Zero') | id)", "'Week 2', 'Week 3'"),
+        ("y ~ ar1(quarter | id)", "'Q1 2020', 'Q1 2021'"),
         ("y ~ ordered(week)", "'Week 10' comes before 'Week 9'"),
         ("y ~ as.numeric(factor(week))", "'Week 10' comes before 'Week 9'"),
     ],

@@ -60,6 +60,16 @@ def test_the_gain_is_nearly_the_z_of_a_t_test_on_the_groups_means(n_sites, effec
     assert 0.9 * exact < gain < 1.02 * exact
 
 
+def test_a_note_names_what_the_search_could_hardly_show():
+    def text(data, **options):
+        result = mt.retco("y ~ tree(arm + x) + (1 | site)", data, **options).fit()
+        return " ".join(str(result.summary()).split())
+
+    assert "(arm), but this target" in text(sites(24, 2.0), target="same")
+    assert "(arm), but 6 groups" in text(sites(6, 0.5))
+    assert "(arm)" not in text(sites(24, 0.0)) + text(sites(6, 20.0))
+
+
 def test_noise_among_few_groups_is_seldom_split():
     fits = (mt.retco("y ~ tree(arm + x) + (1 | site)", sites(6, 0, seed=s)) for s in range(150))
     assert np.mean([len(each.fit().leaves) > 1 for each in fits]) < 0.08
