@@ -1,5 +1,7 @@
 """How often intervals cover and noise is split or noted, and how well variances are found."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from timing import print_header, print_row
@@ -120,6 +122,7 @@ def variances(runs=10):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "These data lie beyond")
     coverage()
     false_splits(10)
     false_splits(40)

@@ -84,7 +84,7 @@ def against_lightgbm(train):
         ("nlswork, three effects", formula("|"), train, features(train), train["ln_wage"]),
         ("100,000 rows, one effect", f"{TREE} + (1 | g)", dense, dense[VARIABLES], dense["y"]),
     ]:
-        options = {"n_trees": EQUAL_ROUNDS, "early_stopping": False}
+        options = {"n_trees": EQUAL_ROUNDS, "max_depth": 4, "early_stopping": False}
         ours = seconds(lambda t=text, f=frame, o=options: mt.boost(t, f, **o).fit(), 2)[0]
         theirs = seconds(lambda x=x, y=y: peer.fit(x, y), 2)[0]
         print_row(name, ours, theirs, ours / theirs)
