@@ -44,9 +44,10 @@ def derivatives(
     rest, whose cost grows with the square of the dimension.
     """
     steps = DIFFERENCE_STEP * np.eye(len(point))
-    up = np.array([objective(point + step) for step in steps]) - value
-    down = np.array([objective(point - step) for step in steps]) - value
+    up = np.array([objective(point + step) for step in steps])
+    down = np.array([objective(point - step) for step in steps])
     with np.errstate(invalid="ignore", divide="ignore"):
+        up, down = up - value, down - value
         gradient, bend = (up - down) / (2 * DIFFERENCE_STEP), up + down
         hessian, same = np.diag(bend), np.zeros(len(point), dtype=bool)
         if nearby is not None:
