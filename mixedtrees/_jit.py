@@ -4,6 +4,7 @@ import gc
 import hashlib
 import logging
 import os
+import pickle
 import signal
 import tempfile
 import threading
@@ -106,9 +107,8 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 
     def _load_data(self, name: str) -> Any:
         whole = Path(self._data_path(name)).read_bytes()
-        if hashlib.sha256(whole[:-_CHECKSUM_BYTES]).digest() != whole[-_CHECKSUM_BYTES:]:
-            return None
-        return super()._load_data(name)
+        content, checksum = whole[:-_CHECKSUM_BYTES], whole[-_CHECKSUM_BYTES:]
+        return pickle.loads(content) if hashlib.sha256(content).digest() == checksum else None
 
 
 class _Cache(caching.FunctionCache):

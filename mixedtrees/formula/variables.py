@@ -35,7 +35,6 @@ from mixedtrees.formula.labels import (
     factorize,
     label_index,
     match,
-    number_advice,
     recode,
     telling_value,
 )
@@ -133,10 +132,8 @@ def learn(expression: Expression, rows: Rows, role: Role, span: Span) -> Learned
     kind, is_bare = kind_of(values.data), expression.code == BARE_COLUMN
     source = Rows(rows.table).column(expression.columns[0]) if is_bare and kind == "label" else None
     if role == "number" and source is not None and kind_of(values.data.astype(object)) == "label":
-        raise DataError(
-            f"{expression.text!r} must hold numbers, but it holds text or categories, such as "
-            f"{telling_value(source)!r}. {number_advice(source)}"
-        )
+        # Refused on the whole column, since a row that was dropped may be what made it text.
+        read_as(source, "number", expression.text)
     if role == "number" and values.marked:
         raise span.error(f"{expression.text} gives categories, where numbers are needed.")
     if role == "labels" or (role == "either" and (values.marked or kind in ("label", "boolean"))):

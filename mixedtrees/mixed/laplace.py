@@ -14,6 +14,7 @@ the estimate is the point that the linear model reproduces, and the deviance has
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -172,7 +173,7 @@ class Laplace:
         level = self._family.linear(mean) - np.average(self._telling_known, weights=weights)
         self._centre = self._nearest(np.full(len(weights), level))
 
-    @property
+    @cached_property
     def _telling_known(self) -> Floats:
         """`known`, but no further out than where it makes an outcome all but certain."""
         low = self.known.min(where=self._sides > -1, initial=self.known.max())

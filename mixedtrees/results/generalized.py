@@ -17,6 +17,7 @@ _MOST_STEPS = 100
 _MOST_DOUBLINGS = 52
 # A count is all but impossible this many of its SDs away, on the scale of the link.
 _WIDTHS = 10.0
+_LEGENDRE = np.polynomial.legendre.leggauss(len(NODES))
 
 
 def _over_normal(function: Callable[[Floats], Floats], eta: Floats, sd: Floats) -> Floats:
@@ -44,7 +45,7 @@ def _predictive_cdf(
     width = _WIDTHS * np.sqrt(family.variance(mean) / size) / family.slope(centre)
     low, high = (((centre + side * width - eta) / sd).clip(*NODES[[0, -1]]) for side in (-1, 1))
     total = np.where(low > NODES[0], special.ndtr(low), 0.0)
-    for node, weight in zip(*np.polynomial.legendre.leggauss(len(NODES)), strict=True):
+    for node, weight in zip(*_LEGENDRE, strict=True):
         z = low + (high - low) * (node + 1) / 2
         mass = weight * (high - low) / 2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
         total += mass * family.cdf(count, family.mean(eta + z * sd), trials)

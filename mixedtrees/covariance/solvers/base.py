@@ -28,7 +28,7 @@ class Factor(Protocol):
     scans_exactly : bool
         Whether `scanned` is all of V. If not, scans only screen the cuts, and `solve` scores them.
     has_quadratics : bool
-        Whether `quadratic` is cheap enough to call with a column for each of many rows.
+        Whether the effects are few enough for exact variances of predictions.
     """
 
     scans_exactly: bool
