@@ -15,7 +15,8 @@ from mixedtrees.mixed.posterior import Posterior
 from mixedtrees.mixed.problem import Features
 from mixedtrees.mixed.satterthwaite import Satterthwaite
 from mixedtrees.mixed.tempering import WorkingEstimate
-from mixedtrees.trees.growth import Step
+from mixedtrees.trees.grove import Grove, TreeSum
+from mixedtrees.trees.path import Step
 from mixedtrees.trees.tree import Tree
 
 
@@ -42,9 +43,9 @@ KINDS = {
 
 @dataclass(frozen=True)
 class Predictor:
-    """ensemble(features) + [leaves of `tree`, linear terms] @ coefficients + random terms.
+    """ensemble(features) + [leaves of `grove`, linear terms] @ coefficients + random terms.
 
-    A linear model has neither tree nor ensemble. Beside an ensemble, `tree` is a single leaf,
+    A linear model has neither grove nor ensemble. Beside an ensemble, `grove` is a single leaf,
     which is the intercept. Linear terms are on their orthonormal basis.
 
     Attributes
@@ -52,33 +53,41 @@ class Predictor:
     coefficients : ndarray, shape (p,)
     unscaled_covariance : ndarray, shape (p, p)
         (X'WX)⁻¹.
-    n_slopes : int
-        How many of the linear columns, the first ones, have a coefficient in each leaf.
     """
 
-    tree: Tree | None
+    grove: Grove | None
     ensemble: Ensemble | None
     coefficients: Floats
     unscaled_covariance: Floats
     posterior: Posterior
-    n_slopes: int = 0
 
     @classmethod
-    def of(cls, fit: Projection, tree: Tree | None, ensemble: Ensemble | None = None) -> Self:
+    def of(cls, fit: Projection, grove: Grove | None, ensemble: Ensemble | None = None) -> Self:
         posterior = Posterior.of(fit.covariance, fit.columns, fit.blup_residual)
         covariance = fit.whitener @ fit.whitener.T
-        coefficients, n_slopes = fit.estimate.coefficients, len(fit.columns.slopes)
-        return cls(tree, ensemble, coefficients, covariance, posterior, n_slopes)
+        return cls(grove, ensemble, fit.estimate.coefficients, covariance, posterior)
 
     @property
     def n_leaves(self) -> int:
-        return self.tree.n_leaves if self.tree else 0
+        return self.grove.n_leaves if self.grove else 0
+
+    @property
+    def n_slopes(self) -> int:
+        return self.grove.n_slopes if self.grove else 0
+
+    @property
+    def n_effect_splits(self) -> int:
+        return self.grove.n_effect_splits if self.grove else 0
+
+    @property
+    def is_sum(self) -> bool:
+        return isinstance(self.grove, TreeSum)
 
     @property
     def trees(self) -> tuple[Tree, ...]:
         if self.ensemble:
             return self.ensemble.trees
-        return (self.tree,) if self.tree else ()
+        return self.grove.trees if self.grove else ()
 
     @property
     def used_variables(self) -> set[int]:
@@ -91,33 +100,21 @@ class Predictor:
         """An ensemble's one leaf is the intercept."""
         if self.ensemble:
             return ["Intercept", *encoder.linear_names]
-        return encoder.coefficient_names(self.n_leaves)
+        return self.grove.names(encoder.linear_names) if self.grove else [*encoder.linear_names]
+
+    def to_user(self, basis: LinearBasis) -> Floats:
+        """The matrix that takes the coefficients to those that have the names."""
+        return self.grove.to_user(basis) if self.grove else basis.to_user(0)
 
     def columns(self, features: Features, linear: Floats) -> Columns:
-        if self.tree is None:
-            return Columns.of(linear)
-        return self.columns_in(self.tree.apply(features), linear)
-
-    def columns_in(self, leaf: Ints, linear: Floats) -> Columns:
-        """X for rows that are put in the given leaves."""
-        return Columns.in_leaves(leaf, self.n_leaves, linear, self.n_slopes)
-
-    @property
-    def leaf_coefficients(self) -> Floats:
-        """The leaves' intercepts and then their slopes, shape (1 + `n_slopes`, leaves)."""
-        count = 1 + self.n_slopes
-        return self.coefficients[: count * self.n_leaves].reshape(count, self.n_leaves)
+        return self.grove.columns(features, linear) if self.grove else Columns.of(linear)
 
     def fixed(self, features: Features, linear: Floats) -> Floats:
         """The prediction without random terms or offset."""
-        own = self.leaf_coefficients
-        # einsum gives each row the same rounding whichever other rows come with it.
-        out = np.einsum("ij,j->i", linear[:, self.n_slopes :], self.coefficients[own.size :])
-        if self.tree:
-            leaf = self.tree.apply(features)
-            out += own[0, leaf]
-            for slopes, values in zip(own[1:], linear.T, strict=False):
-                out += slopes[leaf] * values
+        if self.grove is None:
+            # einsum gives each row the same rounding whichever other rows come with it.
+            return np.einsum("ij,j->i", linear, self.coefficients)
+        out = self.grove.fixed(self.coefficients, features, linear)
         return out + self.ensemble.predict(features) if self.ensemble else out
 
 
@@ -139,14 +136,12 @@ class NewGroupValues:
     terms: frozenset[str]
 
     @classmethod
-    def of(cls, estimate: WorkingEstimate, terms: frozenset[str], tree: Tree) -> Self:
+    def of(cls, estimate: WorkingEstimate, terms: frozenset[str], grove: Grove) -> Self:
         truth, columns = estimate.truth, estimate.fit.columns
         residual = estimate.fit.response - columns.dot(truth.coefficients)
         posterior = Posterior.of(estimate.covariance, columns, residual)
         covariance = estimate.sandwich(truth.params)
-        predictor = Predictor(
-            tree, None, truth.coefficients, covariance, posterior, len(columns.slopes)
-        )
+        predictor = Predictor(grove, None, truth.coefficients, covariance, posterior)
         return cls(predictor, float(truth.scale), terms)
 
 
@@ -167,7 +162,7 @@ class Record:
     n_rows, n_estimation : int
         The rows used, and those of them behind the likelihood: half, in an honest fit.
     leaf_counts : ndarray of int64, shape (leaves, 2)
-        The estimation rows and their groups in each leaf.
+        The estimation rows and their groups in each leaf, tree by tree.
     steps : tuple of Step
         The growth path, of which the first `n_kept` steps made the tree.
     new_group : NewGroupValues or None

@@ -53,7 +53,12 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
     mode = fit.estimate.mode
     assert mode is not None
     family = mode.family
-    if pure := [f"leaf {number}" for number in np.flatnonzero(pure_leaves(problem, fit.columns))]:
+    pure = [
+        f"leaf {leaf}" + f" of tree {number}" * bool(fit.columns.parts)
+        for number, tree in enumerate(fit.columns.trees)
+        for leaf in np.flatnonzero(pure_leaves(problem, tree))
+    ]
+    if pure:
         what = "one outcome only" if family.is_binomial else "only zero counts"
         what += " in some or all arms" * bool(fit.columns.slopes)
         yield (

@@ -26,12 +26,16 @@ class Columns:
     dense : ndarray, shape (n, c)
     slopes : tuple of ndarray, shape (n,)
         The variables that have a coefficient of their own in each leaf.
+    parts : tuple of Columns
+        For a sum of trees, each tree's leaves. They add nothing to X, which has a single leaf, and
+        spans them with its dense columns.
     """
 
     leaf: Ints
     n_leaves: int
     dense: Floats
     slopes: tuple[Floats, ...] = ()
+    parts: tuple["Columns", ...] = ()
 
     @classmethod
     def of(cls, dense: Floats) -> Self:
@@ -63,6 +67,15 @@ class Columns:
     def width(self) -> int:
         return self.leaf_width + self.dense.shape[1]
 
+    @property
+    def trees(self) -> tuple["Columns", ...]:
+        """For each tree, columns whose leaves are its own."""
+        return self.parts or (self,) * bool(self.n_leaves)
+
+    def part(self, leaf: Ints, n_leaves: int, sloped: bool) -> "Columns":
+        """One of the `parts`."""
+        return Columns(leaf, n_leaves, np.zeros((len(leaf), 0)), self.slopes if sloped else ())
+
     def _slope_blocks(self) -> Iterator[tuple[slice, Floats]]:
         for number, slope in enumerate(self.slopes, start=1):
             yield slice(number * self.n_leaves, (number + 1) * self.n_leaves), slope
@@ -70,7 +83,8 @@ class Columns:
     def take(self, rows: Ints) -> Self:
         leaf = self.leaf[rows] if self.n_leaves else self.leaf
         slopes = tuple(slope[rows] for slope in self.slopes)
-        return type(self)(leaf, self.n_leaves, self.dense[rows], slopes)
+        parts = tuple(part.take(rows) for part in self.parts)
+        return type(self)(leaf, self.n_leaves, self.dense[rows], slopes, parts)
 
     def with_leaves(self, leaf: Ints, n_leaves: int) -> Self:
         """The same terms on another partition of the rows."""
@@ -85,12 +99,6 @@ class Columns:
         out = np.zeros((len(self.leaf), self.per_leaf))
         out[rows] = self.leaf_terms(rows)
         return out
-
-    def parted(self, rows: Ints) -> Self:
-        """X with these rows in a new, last leaf."""
-        leaf = self.leaf.copy()
-        leaf[rows] = self.n_leaves
-        return self.with_leaves(leaf, self.n_leaves + 1)
 
     def estimable_leaves(self) -> Bools:
         """The leaves whose own rows can tell all their coefficients apart."""

@@ -25,7 +25,9 @@ from mixedtrees.ensembles.local_cut import workspace
 from mixedtrees.ensembles.splitting import Sapling, Setting, split_open_nodes
 from mixedtrees.mixed.gls import LeafSolver
 from mixedtrees.mixed.problem import Features, Problem
-from mixedtrees.trees.growth import Grower, Rules, tree_of
+from mixedtrees.trees.growth import Grower
+from mixedtrees.trees.path import tree_of
+from mixedtrees.trees.rules import Rules
 from mixedtrees.trees.tree import Tree, blank_nodes, midpoints
 
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from mixedtrees._options import check_choice
 from mixedtrees._runtime import warn
-from mixedtrees._typing import Floats, Ints
+from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.terms import RandomTerm
 from mixedtrees.formula.cautions import (
     is_wild_count,
@@ -21,7 +21,7 @@ from mixedtrees.formula.data import Rows, Table, as_numbers, column_of_weights, 
 from mixedtrees.formula.features import FeatureInfo, encode_features, learn_features
 from mixedtrees.formula.labels import as_text
 from mixedtrees.formula.matrices import Alias, Column, encode_matrix, learn_linear
-from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, parse_formula
+from mixedtrees.formula.parser import GroupedSyntax, ParsedFormula, TermSum, parse_formula
 from mixedtrees.formula.random_terms import Grouping, TermInfo, learn_random
 from mixedtrees.formula.reference import Reference, learn_reference
 from mixedtrees.formula.response import (
@@ -35,6 +35,13 @@ from mixedtrees.formula.response import (
 from mixedtrees.formula.scanner import Atom
 from mixedtrees.formula.variables import Learner, Variable
 from mixedtrees.mixed.problem import Features
+
+
+class TreeTerm(NamedTuple):
+    """Which of the features one ``tree()`` lists, and whether terms multiply it."""
+
+    variables: Bools
+    sloped: bool
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,8 @@ class Design:
         Where each row stands in the caller's frame.
     index : pandas.Index
         The whole index of the caller's frame, unusable rows included.
+    tree_terms : tuple of TreeTerm
+        Only for the rows to be fitted.
     """
 
     response: Floats
@@ -67,6 +76,7 @@ class Design:
     rows: Ints
     index: pd.Index
     trials: Floats
+    tree_terms: tuple[TreeTerm, ...] = ()
 
     def take(self, rows: Ints) -> Self:
         """The design on some of its rows."""
@@ -149,12 +159,6 @@ class Encoder:
     @property
     def linear_columns(self) -> tuple[tuple[Hashable, ...], ...]:
         return tuple(column.sources for column in self.linear)
-
-    def coefficient_names(self, n_leaves: int) -> list[str]:
-        """The leaves, each of their slopes in turn, and then the other linear columns."""
-        leaves, names = [f"leaf_{number}" for number in range(n_leaves)], self.linear_names
-        slopes = [f"{leaf}:{name}" for name in names[: self.n_slopes] for leaf in leaves]
-        return [*leaves, *slopes, *names[self.n_slopes :]]
 
     def variables(self) -> Iterator[Variable]:
         """Every variable in use, some more than once."""
@@ -363,6 +367,10 @@ def build_design(
         terms=terms,
         rows=rows,
         index=training.table.frame.index.copy(deep=True),
+        tree_terms=tuple(
+            TreeTerm(np.array([atom in listed for atom in _tree_atoms(parsed)]), sloped)
+            for listed, sloped in ((set(own.atoms), sloped) for own, sloped in parsed.trees)
+        ),
     )
     encoder = Encoder(
         formula=formula,
@@ -385,7 +393,7 @@ def build_design(
 
 
 def _tree_atoms(parsed: ParsedFormula) -> list[Atom]:
-    return parsed.tree.atoms if parsed.tree else []
+    return list(dict.fromkeys(atom for tree in parsed.trees for atom in tree.variables.atoms))
 
 
 def _required_atoms(parsed: ParsedFormula) -> list[Atom]:
@@ -405,9 +413,13 @@ def _columns_read(
 
 
 def _expand_dot(parsed: ParsedFormula, training: Learner, weights: Hashable | None) -> None:
-    """Bind every atom, and put the columns that none of them uses in the dot's place."""
-    used = set(_columns_read(parsed, training, weights))
-    for terms in filter(None, (parsed.linear, parsed.tree)):
+    """Bind every atom, and put the columns that none of them uses in the dot's place.
+
+    What one ``tree()`` lists is still free for another.
+    """
+    sums: list[tuple[TermSum, ParsedFormula]] = [(parsed.linear, parsed)]
+    sums += [(tree.variables, replace(parsed, trees=[tree])) for tree in parsed.trees]
+    for terms, used in [(own, set(_columns_read(p, training, weights))) for own, p in sums]:
         # Bound even without a dot, so that a misspelt name is not silently left in.
         training.columns(atom for term in terms.removed for atom in term)
         if terms.dot is None:

@@ -6,7 +6,7 @@ Sums and products of atoms are expanded into terms by formulaic.
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
@@ -262,6 +262,13 @@ class KernelSyntax:
     neighbors: int | None = None
 
 
+class TreeSyntax(NamedTuple):
+    """``tree(variables)``, which is `sloped` if terms multiply it."""
+
+    variables: TermSum
+    sloped: bool = False
+
+
 @dataclass
 class ParsedFormula:
     """A formula cut into its parts, before it has met any data.
@@ -271,20 +278,20 @@ class ParsedFormula:
     text : str
     has_tree : bool
     in_leaves : list of Term
-        Those of the `linear` terms that have a coefficient in each leaf.
+        Those of the `linear` terms that have a coefficient in each leaf of the sloped `trees`.
     """
 
     text: str
     response: Atom
     linear: TermSum = field(default_factory=TermSum)
     in_leaves: list[Term] = field(default_factory=list)
-    tree: TermSum | None = None
+    trees: list[TreeSyntax] = field(default_factory=list)
     random: list[GroupedSyntax | KernelSyntax] = field(default_factory=list)
     offsets: list[Atom] = field(default_factory=list)
 
     @property
     def has_tree(self) -> bool:
-        return self.tree is not None
+        return bool(self.trees)
 
 
 def parse_formula(text: str) -> ParsedFormula:
@@ -328,7 +335,7 @@ def parse_formula(text: str) -> ParsedFormula:
             "This term has a coefficient in each leaf, so it cannot also be taken away."
         )
     parsed.linear.add(parsed.in_leaves)
-    if parsed.linear.dot and parsed.tree and parsed.tree.dot:
+    if parsed.linear.dot and any(tree.variables.dot for tree in parsed.trees):
         raise parsed.linear.dot.error("The dot can stand in tree() or outside it, but not both.")
     return parsed
 
@@ -427,13 +434,8 @@ def _add_special(parsed: ParsedFormula, token: Token) -> None:
         parsed.offsets.append(_read_response(inner))
     elif token.function != "tree":
         parsed.random.append(_read_kernel(token, inner))
-    elif parsed.tree is None:
-        parsed.tree = _read_tree(token.span, inner)
     else:
-        raise token.span.error(
-            "A formula has one tree(); list all its variables there, and before it any terms for "
-            "the leaves, as in (trt + time) * tree(a + b)."
-        )
+        parsed.trees.append(TreeSyntax(_read_tree(token.span, inner)))
 
 
 def _add_tree_with_terms(parsed: ParsedFormula, piece: Sequence[Token]) -> None:
@@ -450,14 +452,24 @@ def _add_tree_with_terms(parsed: ParsedFormula, piece: Sequence[Token]) -> None:
     if not rest:
         raise cover(piece).error("A term must stand on the other side of this *.")
     if any(token.function == "tree" for token in rest):
-        raise cover(rest).error("A formula has one tree(); list all its variables there.")
+        raise cover(rest).error(
+            "Trees cannot be multiplied. One tree() of all the variables finds their interactions."
+        )
     is_sum = len(rest) == 1 and rest[0].kind == "group" and not is_special(rest)
     terms = read_sum(tokenize(rest[0].span.inside()) or rest if is_sum else rest)
     if terms.dot or not terms.intercept or not terms.terms:
         raise cover(rest).error(
             "Name the terms that have a coefficient in each leaf. Each leaf keeps its intercept."
         )
-    parsed.in_leaves = terms.terms
+    if parsed.in_leaves and set(map(frozenset, parsed.in_leaves)) != set(
+        map(frozenset, terms.terms)
+    ):
+        raise cover(rest).error(
+            "The trees that have regressions in their leaves must have the same terms, as in "
+            "(trt + time) * tree(a) + (trt + time) * tree(b)."
+        )
+    parsed.in_leaves = parsed.in_leaves or terms.terms
+    parsed.trees[-1] = parsed.trees[-1]._replace(sloped=True)
 
 
 def _read_tree(span: Span, tokens: Sequence[Token]) -> TermSum:

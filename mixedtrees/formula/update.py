@@ -43,13 +43,25 @@ def update_formula(old: str, new: str) -> str:
     return updated
 
 
+def with_trees(formula: str, trees: Sequence[str]) -> str:
+    """The formula with these in the place of its one ``tree()``, each times the same terms."""
+    pieces = (piece for _, piece in summands(split_sides(scan(formula))[2]))
+    piece, old = next((cover(p), t.span) for p in pieces for t in p if t.function == "tree")
+    before, after = formula[piece.start : old.start], formula[old.end : piece.end]
+    new = " + ".join(before + tree + after for tree in trees)
+    return formula[: piece.start] + new + formula[piece.end :]
+
+
 class _RightSide:
     """A right side under construction: linear terms, and the other pieces as written.
 
     The terms that multiply ``tree()`` are kept apart from it, so that either can change alone.
+    Only the old formula `may_repeat` a tree; adding one that is there changes nothing.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, may_repeat: bool = False) -> None:
+        self._may_repeat = may_repeat
+        self.sloped: set[tuple[str, ...]] = set()
         self.linear = TermSum()
         self.in_leaves: dict[frozenset[Atom], Term] = {}
         self.special: dict[tuple[str, ...], str] = {}
@@ -63,10 +75,17 @@ class _RightSide:
         elif len(piece) > 1:
             self._include_product(added, piece)
         elif added:
-            self.special.setdefault(_identity(piece), cover(piece).text)
-        elif self.special.pop(_identity(piece), None) is None:
+            self.special.setdefault(self._key(piece), cover(piece).text)
+        elif self.special.pop(self._key(piece), None) is None:
             present = ", ".join(self.special.values()) or "only linear terms"
             raise cover(piece).error(f"The formula has no such term to remove; it has {present}.")
+
+    def _key(self, piece: Sequence[Token], sloped: bool = False) -> tuple[str, ...]:
+        """A term's identity and its number among its like, of which a `sloped` one is preferred."""
+        alike = [key for key in self.special if key[:-1] == _identity(piece)]
+        if not alike or (self._may_repeat and piece[0].function == "tree"):
+            return *_identity(piece), str(len(alike))
+        return max(alike, key=lambda key: (key in self.sloped) == sloped)
 
     def _include_product(self, added: bool, piece: Sequence[Token]) -> None:
         """``terms * tree(...)``; or ``terms:tree(...)`` taken away, which makes them global."""
@@ -79,18 +98,24 @@ class _RightSide:
         terms = {
             frozenset(term): term for term in parse_formula(f"y ~ {' '.join(words)}").in_leaves
         }
+        key = self._key([tree], sloped=True)
         if added:
             self.in_leaves |= terms
-        elif terms.keys() - self.in_leaves.keys() or _identity([tree]) not in self.special:
+            self.special.setdefault(key, tree.span.text)
+            self.sloped.add(key)
+            return
+        if terms.keys() - self.in_leaves.keys() or key not in self.special:
             raise cover(piece).error(
                 f"The formula has no such term to remove; it has {self.text()}."
             )
+        if self.sloped - {key}:
+            self.sloped.discard(key)
         else:
-            self.in_leaves = {key: term for key, term in self.in_leaves.items() if key not in terms}
+            self.in_leaves = {own: term for own, term in self.in_leaves.items() if own not in terms}
         if colons:
             self.linear.add(terms.values())
         else:
-            self.include(added, [tree])
+            del self.special[key]
 
     def linear_text(self) -> list[str]:
         terms = (term for term in self.linear.terms if frozenset(term) not in self.in_leaves)
@@ -100,19 +125,20 @@ class _RightSide:
         return pieces
 
     def text(self) -> str:
-        trees = [text for key, text in self.special.items() if key[0] == "tree"]
+        trees = {key: text for key, text in self.special.items() if key[0] == "tree"}
         others = [text for key, text in self.special.items() if key[0] != "tree"]
         own = list(map(_spell, self.in_leaves.values()))
-        if own and trees:
-            trees[0] = f"({' + '.join(own)}) * {trees[0]}" if own[1:] else f"{own[0]} * {trees[0]}"
-        else:
-            trees += own
+        factor = f"({' + '.join(own)})" if own[1:] else "".join(own)
+        # Terms whose tree was replaced go to the newest one.
+        for key in (self.sloped & trees.keys() or list(trees)[-1:]) if own else ():
+            trees[key] = f"{factor} * {trees[key]}"
+        first = list(trees.values()) or own
         start = [] if self.linear.intercept else ["0"]
-        return " + ".join([*start, *trees, *self.linear_text(), *others]) or "1"
+        return " + ".join([*start, *first, *self.linear_text(), *others]) or "1"
 
 
 def _update_right(old: Sequence[Token], new: Sequence[Token]) -> str:
-    before, after = _RightSide(), _RightSide()
+    before, after = _RightSide(may_repeat=True), _RightSide()
     for added, piece in summands(old):
         before.include(added, piece)
     for added, piece in summands(new):
@@ -124,6 +150,7 @@ def _update_right(old: Sequence[Token], new: Sequence[Token]) -> str:
         if added:
             after.special.update(before.special)
             after.in_leaves |= before.in_leaves
+            after.sloped |= before.sloped
             after.linear.intercept &= before.linear.intercept
         linear = " + ".join(before.linear_text())
         if len(piece) > 1 or piece[0].kind != "dot":

@@ -100,9 +100,9 @@ class Projection:
         totals = self.columns.transpose_dot(solve(matrix))
         return solve(matrix - self.columns.dot(self.whitener @ (self.whitener.T @ totals)))
 
-    def gain(self, rows: Ints) -> Gain:
-        """What giving some rows of one leaf a leaf of their own takes off y'Py."""
-        added, weights = self.columns.added_by(rows), self.covariance.structure.weights
+    def gain(self, rows: Ints, n_terms: int | None = None) -> Gain:
+        """What it takes off y'Py to give some rows the first `n_terms` coefficients of a leaf."""
+        added, weights = self.columns.added_by(rows)[:, :n_terms], self.covariance.structure.weights
         # Orthonormal columns make the test for aliasing free of the slopes' units and origins.
         own = added[rows] * np.sqrt(weights[rows, None])
         kept = independent_columns(own)

@@ -67,21 +67,20 @@ def _pure_cells(problem: Problem, cell: Ints, count: int) -> Bools:
     return (events == 0) | (problem.family.is_binomial & (others == 0))
 
 
-def pure_leaves(problem: Problem, columns: Columns) -> Bools:
+def pure_leaves(problem: Problem, tree: Columns) -> Bools:
     """The leaves that have no events or nothing else, or an arm of which that is so."""
-    if not columns.n_leaves:
-        return np.zeros(0, dtype=bool)
-    cell, each = _cells(columns)
-    return _pure_cells(problem, cell, columns.n_leaves * each).reshape(-1, each).sum(axis=1) > 0
+    cell, each = _cells(tree)
+    return _pure_cells(problem, cell, tree.n_leaves * each).reshape(-1, each).sum(axis=1) > 0
 
 
 def _with_half_events(problem: Problem, columns: Columns) -> Floats:
     """A pure cell has no finite estimate, so it gets Firth's: as if half an event were added."""
-    y, (cell, _) = problem.response, _cells(columns)
-    if not columns.n_leaves or not (pure := _pure_cells(problem, cell, 0)).any():
-        return y
-    share = PURE_LEAF_EVENTS / (np.bincount(cell, problem.structure.weights) + 1)
-    return np.abs(y - (pure * share)[cell])
+    shift: Floats | float = 0.0
+    for cell, _ in map(_cells, columns.trees):
+        if (pure := _pure_cells(problem, cell, 0)).any():
+            share = PURE_LEAF_EVENTS / (np.bincount(cell, problem.structure.weights) + 1)
+            shift = np.maximum(shift, (pure * share)[cell])
+    return np.abs(problem.response - shift)
 
 
 def separated(problem: Problem, columns: Columns) -> Floats:

@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from mixedtrees._tuning import CAP, FEWEST_GROUPS, SPLIT_PRICE, TIE
-from mixedtrees._typing import Floats, Ints
+from mixedtrees._typing import Floats
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.layout import chunks
 from mixedtrees.covariance.solvers.operators import operator_for
@@ -62,11 +62,6 @@ def working_fit(
     """GLS with the named terms capped."""
     working = capped(problem.structure, params, names, cap)
     return fit_mixed(problem, columns, reml=True, explained=explained, at=working)
-
-
-def contrast_of(working: Projection, rows: Ints) -> Floats:
-    """PU, for the columns U that a leaf of these rows adds."""
-    return working.apply(working.columns.added_by(rows))
 
 
 def contrast_variance(contrast: Floats, structure: Structure, truth: Variances) -> Floats:

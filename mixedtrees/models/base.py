@@ -220,10 +220,10 @@ class Model(ABC, Generic[R]):
         raise OptionError(f"n_quad={n_quad} asks for quadrature, but {fault}.")
 
     def _with_generalized_notes(self, problem: Problem, outcome: Outcome) -> Outcome:
-        fit, n_leaves = outcome.fit, outcome.fit.columns.n_leaves
+        fit = outcome.fit
         fitted = problem if outcome.rows is None else problem.take(outcome.rows)
         notes = list(generalized_notes(fitted, fit))
-        to_user = self._basis.to_user(n_leaves, problem.n_slopes)
+        to_user = outcome.predictor.to_user(self._basis)
         names = outcome.predictor.coefficient_names(self._encoder)
         if separation := separation_note(fitted, fit, to_user, names):
             warn(separation)
@@ -255,6 +255,10 @@ class Model(ABC, Generic[R]):
         """The model to fit to some of the rows. It differs if the rows also choose the terms."""
         return self
 
+    def _better_as_sum(self, problem: Problem, reml: bool) -> tuple[str, float, str] | None:
+        """A row for ``suggest()``, if a sum of trees would do clearly better than this model."""
+        return None
+
     def _check_data(self) -> None:
         """Refuse options that this formula or these data cannot support."""
 
@@ -280,6 +284,11 @@ class Model(ABC, Generic[R]):
                 f"{self._name}() has a constant in each leaf; only retco() fits a regression in "
                 "each, as in trt * tree(a + b). Put these variables inside tree(), which finds "
                 "interactions by itself, or add them as linear terms with +."
+            )
+        if parsed.trees[1:] and self._kind != "retco":
+            raise FormulaError(
+                f"{self._name}() takes one tree(), which lists all the variables to split on. Only "
+                "retco() fits a tree for each of several terms."
             )
         if not parsed.has_tree:
             raise FormulaError(
@@ -319,7 +328,8 @@ class Model(ABC, Generic[R]):
             )
         if estimate.perfect:
             notes += ("The fit is perfect, so its variances, tests and likelihood mean nothing.",)
-        logdet = self._basis.logdet(outcome.predictor.n_leaves, self._encoder.n_slopes)
+        grove = outcome.predictor.grove
+        logdet = grove.logdet(self._basis) if grove else self._basis.logdet(0, 0)
         llf, design = float(reml * logdet - estimate.deviance) / 2, self._design
         if self._family:
             rows = design if outcome.rows is None else design.take(outcome.rows)
@@ -348,14 +358,16 @@ class Model(ABC, Generic[R]):
         )
 
     def _leaf_counts(self, outcome: Outcome) -> Ints:
-        columns = outcome.fit.columns
-        rows = groups = np.bincount(columns.leaf, minlength=columns.n_leaves)
         parts = zip(self._encoder.terms, outcome.fit.covariance.structure.components, strict=True)
         factors = [part.term.codes for info, part in parts if info.factor]
-        if factors and columns.n_leaves:
-            pairs = pd.unique(factors[0] * columns.n_leaves + columns.leaf)
-            groups = np.bincount(pairs % columns.n_leaves, minlength=columns.n_leaves)
-        return np.column_stack([rows, groups])
+        counts = [np.zeros((0, 2), dtype=np.int64)]
+        for tree in outcome.fit.columns.trees:
+            rows = groups = np.bincount(tree.leaf, minlength=tree.n_leaves)
+            if factors:
+                pairs = pd.unique(factors[0] * tree.n_leaves + tree.leaf)
+                groups = np.bincount(pairs % tree.n_leaves, minlength=tree.n_leaves)
+            counts.append(np.column_stack([rows, groups]))
+        return np.vstack(counts)
 
 
 def _family_name(option: str, family: Any) -> str:

@@ -31,7 +31,8 @@ from mixedtrees.models.new_groups import Rival, with_blend
 from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.trees.criteria import Criterion
-from mixedtrees.trees.growth import Rules
+from mixedtrees.trees.grove import LoneTree
+from mixedtrees.trees.rules import Rules
 from mixedtrees.trees.tree import Tree
 
 _OUT_OF_BAG = "The variances and the BLUPs come from out-of-bag residuals."
@@ -119,7 +120,7 @@ class EnsembleModel(Model[EnsembleResults]):
             if error is None
             else {"held_out_error": error, "held_out_target": self._whom(shared)}
         )
-        predictor = Predictor.of(fit, Tree.from_splits([]), ensemble)
+        predictor = Predictor.of(fit, LoneTree.of(Tree.from_splits([])), ensemble)
         return Outcome(predictor, fit, details=details, notes=notes)
 
     def _grow(

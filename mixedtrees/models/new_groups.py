@@ -113,7 +113,7 @@ def with_blend(
     fit = replace(tempered.fit, response=columns.dot(coefficients) + residual)
     working = tempering.WorkingEstimate(fit, replace(truth, coefficients=coefficients), reml)
     predictor = Predictor(
-        outcome.predictor.tree,
+        outcome.predictor.grove,
         plain.ensemble.blended(tempered.ensemble, share),
         coefficients,
         working.sandwich(truth.params),

@@ -1,4 +1,4 @@
-"""One RETCO tree."""
+"""One RETCO tree, or a sum of them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mixedtrees._options import strict_keywords
-from mixedtrees._runtime import progress_bar
+from mixedtrees._runtime import one_blas_thread, progress_bar
 from mixedtrees._tuning import (
     CAP,
+    CLEAR_GAIN,
     EXACT_ROWS_LEFT_OUT,
     FEWEST_GROUPS,
     FEWEST_GROUPS_IN_LEAF,
@@ -17,24 +18,29 @@ from mixedtrees._tuning import (
     MOST_LEAVES,
     MOST_LEAVES_TO_PREDICT,
     ROWS_PER_COEFFICIENT,
+    SPLIT_PRICE,
 )
 from mixedtrees.errors import OptionError
 from mixedtrees.fitted import NewGroupValues, Predictor, Record
+from mixedtrees.formula.update import with_trees
 from mixedtrees.mixed import tempering
-from mixedtrees.mixed.fitting import conditioned, fit_mixed
+from mixedtrees.mixed.fitting import fit_mixed
 from mixedtrees.mixed.gls import Projection
-from mixedtrees.mixed.posterior import Posterior
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
+from mixedtrees.models.honest import check_division, divided
 from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
-from mixedtrees.trees import holdout, pruning
+from mixedtrees.trees import pruning
 from mixedtrees.trees.between import acts_between
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.growth import Path, Rules, prune_by_charge
-from mixedtrees.trees.holdout import finest_groups, independent_units
+from mixedtrees.trees.grove import Grove
+from mixedtrees.trees.holdout import finest_groups
+from mixedtrees.trees.honesty import estimable_grove
+from mixedtrees.trees.leaf import Term
+from mixedtrees.trees.path import Path, prune_by_charge
+from mixedtrees.trees.rules import Rules
 from mixedtrees.trees.search import screens
-from mixedtrees.trees.tree import Tree
 
 
 @strict_keywords
@@ -57,6 +63,7 @@ def retco(
     refit: str = "split",
     variance: str = "likelihood",
     honest: bool = False,
+    n_trees: int | str = 1,
     temper: bool = True,
     random_state: Any = None,
     progress: bool | None = None,
@@ -68,7 +75,9 @@ def retco(
     formula : str
         The response, a ``tree()`` term that lists the variables to split on, and any linear and
         random terms, as in ``"y ~ tree(age + wage) + time + (1 + time | player)"``. With
-        ``trt * tree(a + b)`` each leaf has its own coefficient of ``trt`` too.
+        ``trt * tree(a + b)`` each leaf has its own coefficient of ``trt`` too. Several ``tree()``
+        terms are added up; after ``tree(a + b) + trt * tree(a + b)`` the second splits only where
+        the effect of ``trt`` differs.
     data : DataFrame, polars frame, pyarrow table or dict of columns
         The n observations, one in each row, with the columns that the formula names.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
@@ -102,7 +111,7 @@ def retco(
     max_leaves : int, None or "auto"
         The greatest number of leaves; None sets no limit. If this and `max_depth` are both
         ``"auto"``, growth stops at 32 leaves (64 under ``prune="predict"``); otherwise ``"auto"``
-        sets no limit.
+        sets no limit. For a sum of trees it bounds the number of splits plus one.
     prune : {"search", "cv", "predict", None}
         ``"search"`` keeps the splits that are significant after allowing for the search.
         ``"cv"`` keeps as many as five-fold cross-validation clearly supports. ``"predict"`` gives
@@ -120,7 +129,11 @@ def retco(
         the RETCO paper, which needs a single random intercept and no weights.
     honest : bool
         Grow on half of the groups and estimate on the other half, for valid intervals and tests.
-        Its leaves are never shrunk.
+        Where crossed factors or a process leave no halves, a normal response is divided by adding
+        and subtracting simulated noise. The leaves are never shrunk.
+    n_trees : int or "auto"
+        The most trees for each ``tree()`` term; with ``"auto"`` the search starts one whenever that
+        is its best step. A sum of small trees has each additive effect only once.
     temper : bool
         Guard against missing what acts between groups. Growth also starts from the best splits
         between groups, if the tree lacks them. For a normal response with constant leaves and ten
@@ -164,6 +177,7 @@ def retco(
         refit=refit,
         variance=variance,
         honest=honest,
+        n_trees=n_trees,
         temper=temper,
         random_state=random_state,
         progress=progress,
@@ -173,7 +187,9 @@ def retco(
 class RetcoModel(Model[TreeResults]):
     _kind = "retco"
     _results = TreeResults
-    _also_valid: ClassVar = dict.fromkeys(("max_depth", "max_leaves", "min_samples_leaf"), "auto")
+    _also_valid: ClassVar = dict.fromkeys(
+        ("max_depth", "max_leaves", "min_samples_leaf", "n_trees"), "auto"
+    )
 
     @property
     def _draws_at_random(self) -> bool:
@@ -212,23 +228,21 @@ class RetcoModel(Model[TreeResults]):
                 "min_samples_leaf sets the fewest rows."
             )
         if self._options["honest"]:
-            holdout.checked_units(self._problem.structure)
+            check_division(self._problem)
 
     def _rules(self, problem: Problem, reml: bool) -> Rules:
         options = self._options
         depth, leaves = options["max_depth"], options["max_leaves"]
         if depth == leaves == "auto":
             leaves = MOST_LEAVES_TO_PREDICT if options["prune"] == "predict" else MOST_LEAVES
-        least, slopes = options["min_samples_leaf"], self._encoder.n_slopes
-        if least == "auto":
-            least = ROWS_PER_COEFFICIENT * (1 + slopes) if slopes else FEWEST_ROWS_IN_LEAF
+        terms = self._terms
         criterion = Criterion(options["criterion"], self._shared)
         if criterion.leaves_one_out and options["prune"]:
             criterion = replace(criterion, exact_rows=EXACT_ROWS_LEFT_OUT)
         return Rules(
             criterion,
             None if depth == "auto" else depth,
-            least,
+            min(term.min_leaf for term in terms),
             None if leaves == "auto" else leaves,
             reml=reml,
             moments=options["variance"] == "moments",
@@ -236,7 +250,20 @@ class RetcoModel(Model[TreeResults]):
             charged=options["prune"] in ("search", "predict"),
             level=options["alpha"],
             min_groups=options["min_groups_leaf"] or self._usual_min_groups(problem),
+            terms=terms if terms[1:] or options["n_trees"] != 1 else (),
+            n_trees=None if options["n_trees"] == "auto" else options["n_trees"],
         )
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        written, least = self._design.tree_terms, self._options["min_samples_leaf"]
+        has_baseline, terms = not all(term.sloped for term in written), []
+        for variables, sloped in written:
+            slopes = self._encoder.n_slopes * sloped
+            usual = ROWS_PER_COEFFICIENT * (1 + slopes) if slopes else FEWEST_ROWS_IN_LEAF
+            fewest = usual if least == "auto" else least
+            terms.append(Term(variables, fewest, sloped, has_baseline and sloped))
+        return tuple(terms)
 
     def _usual_min_groups(self, problem: Problem) -> int:
         """The paper's search has no such limit."""
@@ -254,17 +281,16 @@ class RetcoModel(Model[TreeResults]):
                 return self._estimate_honestly(problem, reml, rng, bar.update)
             path, n_kept, shrinkage = self._grow(problem, reml, rng, bar.update)
             start = path.variances(n_kept).params
+            grove = path.grove(n_kept)
             fit = fit_mixed(
                 problem,
-                path.columns(n_kept),
+                grove.columns(problem.features, problem.linear),
                 reml=reml,
                 start=start,
                 moments=path.rules.moments,
                 on_evaluation=bar.update,
             )
-            return _outcome(
-                problem, path, n_kept, path.tree(n_kept), fit, shrinkage if n_kept else 0.0
-            )
+            return _outcome(problem, path, n_kept, grove, fit, shrinkage if n_kept else 0.0)
 
     def _record(self, outcome: Outcome, reml: bool) -> Record:
         notes = *outcome.notes, *self._left_to_groups(outcome)
@@ -291,6 +317,26 @@ class RetcoModel(Model[TreeResults]):
             )
             yield f"The tree has no split on what differs between groups ({names}), but {reason}."
 
+    def _better_as_sum(self, problem: Problem, reml: bool) -> tuple[str, float, str] | None:
+        rules = replace(self._rules(problem, reml), charged=True)
+        if rules.terms:
+            return None
+        costs = []
+        for own in rules, replace(rules, terms=self._terms, n_trees=None):
+            with one_blas_thread():
+                path = pruning.best_path(problem, own, self._may_temper)
+                grove = path.grove(kept := prune_by_charge(path.steps))
+                columns = grove.columns(problem.features, problem.linear)
+                fit = fit_mixed(problem, columns, reml=False, start=path.variances(kept).params)
+            costs.append(fit.estimate.deviance + SPLIT_PRICE * kept)
+        written = [info.variable.expression.written for info in self._encoder.features]
+        used = (np.unique(tree.nodes["variable"])[1:] for tree in grove.trees)
+        trees = [f"tree({' + '.join(written[v] for v in own)})" for own in used]
+        gain = (costs[0] - costs[1]) / 2
+        if len(trees) < 2 or gain < CLEAR_GAIN or fit.estimate.perfect:
+            return None
+        return f'{" + ".join(trees)}, or n_trees="auto"', gain, with_trees(self.formula, trees)
+
     def _grow(
         self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
     ) -> tuple[Path, int, float]:
@@ -310,59 +356,27 @@ class RetcoModel(Model[TreeResults]):
     def _estimate_honestly(
         self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
     ) -> Outcome:
-        growing, estimating = holdout.halves(problem, rng)
-        first, second = problem.take(growing), problem.take(estimating)
-        path, n_kept, _ = self._grow(first.with_linear(first.estimable_linear()), reml, rng, tick)
-        tree = pruning.estimable_tree(path.steps[:n_kept], second)
-        columns = problem.columns(tree.apply(problem.features), tree.n_leaves)
-        fit = fit_mixed(
-            second,
-            columns.take(estimating),
-            reml=reml,
-            moments=path.rules.moments,
-            on_evaluation=tick,
-        )
-        outcome = _outcome(second, path, n_kept, tree, fit, honest=True)
-
-        def on_all_rows(predictor: Predictor) -> Predictor:
-            variances = replace(fit.estimate, params=predictor.posterior.covariance.params)
-            covariance, residual = conditioned(
-                problem, columns.dot(predictor.coefficients), variances
-            )
-            return replace(predictor, posterior=Posterior.of(covariance, columns, residual))
-
-        unit = "groups" if problem.structure.components else "units"
-        counts = [int(independent_units(half.structure).max()) + 1 for half in (first, second)]
-        notes = outcome.notes
-        remarks = (
-            *outcome.remarks,
-            f"Honest fit: {counts[0]:,} independent {unit} ({len(growing):,} rows) grew the tree, "
-            f"and the other {counts[1]:,} ({len(estimating):,} rows) give every estimate, count "
-            "and test. The BLUPs use all rows.",
-        )
-        if lost := n_kept + 1 - tree.n_leaves:
-            notes += (
+        parts = divided(problem, self._rules(problem, reml), rng, tick)
+        path, n_kept, _ = self._grow(parts.growing, reml, rng, tick)
+        second = parts.estimating
+        grove = estimable_grove(path.steps[:n_kept], path.rules.terms, second)
+        columns = grove.columns(second.features, second.linear)
+        fit = fit_mixed(second, columns, reml=reml, moments=path.rules.moments, on_evaluation=tick)
+        outcome = _outcome(second, path, n_kept, grove, fit, honest=True)
+        if lost := n_kept - grove.n_splits:
+            note = (
                 f"{lost} of the leaves could not be estimated on the second half, and joined their "
-                "neighbours.",
+                "neighbours."
             )
-        if new_group := outcome.new_group:
-            new_group = replace(new_group, predictor=on_all_rows(new_group.predictor))
-        predictor = on_all_rows(outcome.predictor)
-        return replace(
-            outcome,
-            predictor=predictor,
-            new_group=new_group,
-            rows=estimating,
-            notes=notes,
-            remarks=remarks,
-        )
+            outcome = replace(outcome, notes=(*outcome.notes, note))
+        return parts.completed(outcome, grove.columns(problem.features, problem.linear), reml)
 
 
 def _outcome(
     problem: Problem,
     path: Path,
     n_kept: int,
-    tree: Tree,
+    grove: Grove,
     fit: Projection,
     shrinkage: float = 0.0,
     honest: bool = False,
@@ -376,7 +390,7 @@ def _outcome(
         "traces_estimated": not rules.criterion.is_exact(path.problem.structure),
     }
     outcome = Outcome(
-        Predictor.of(fit, tree),
+        Predictor.of(fit, grove),
         fit,
         None,
         path,
@@ -399,7 +413,7 @@ def _outcome(
         covariance = working.covariance if rules.tempered else fit.covariance
         rivals = (fit.covariance, fit.marginal_residual), (covariance, second.marginal_residual)
         terms = tempering.deciding_terms(terms, rules.criterion.shared, *rivals)
-    return replace(outcome, working=working, new_group=NewGroupValues.of(working, terms, tree))
+    return replace(outcome, working=working, new_group=NewGroupValues.of(working, terms, grove))
 
 
 def _growth_notes(path: Path, n_kept: int) -> Iterator[str]:
@@ -410,10 +424,11 @@ def _growth_notes(path: Path, n_kept: int) -> Iterator[str]:
             if path.steps
             else "was allowed and lowered the criterion"
         )
-        yield f"No split {reason}, so the tree is a single leaf."
+        yield f"No split {reason}, so {'each' if rules.terms[1:] else 'the'} tree is a single leaf."
     if kept and n_kept + 1 == rules.max_leaves:
+        limit = f"{n_kept} splits" if rules.terms else f"{rules.max_leaves} leaves"
         yield (
-            f"Growth stopped at the limit of {rules.max_leaves} leaves. A larger max_leaves may "
+            f"Growth stopped at the limit of {limit}. A larger max_leaves may "
             "find more; max_leaves=None bounds the tree by max_depth alone, if that is given."
         )
     elif any(step.depth + 1 == rules.max_depth for step in kept):

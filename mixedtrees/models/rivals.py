@@ -18,6 +18,7 @@ from mixedtrees.models.ensembles import EnsembleModel
 from mixedtrees.results.results import EnsembleResults
 from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
+from mixedtrees.trees.grove import LoneTree
 
 
 @strict_keywords
@@ -287,7 +288,11 @@ class ReemModel(Model[TreeResults]):
             cart = GridSearchCV(cart, grid, scoring="neg_mean_squared_error", cv=folds)
         with progress_bar("RE-EM", "iterations", None, self._progress(quiet)) as bar:
             tree, fit, settled = fit_reem(problem, cart, reml, options["max_iter"], bar.update)
-        return Outcome(Predictor.of(fit, tree), fit, notes=_unsettled(settled, options["max_iter"]))
+        return Outcome(
+            Predictor.of(fit, LoneTree.of(tree)),
+            fit,
+            notes=_unsettled(settled, options["max_iter"]),
+        )
 
 
 class MerfModel(EnsembleModel):

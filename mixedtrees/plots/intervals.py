@@ -31,7 +31,8 @@ class Intervals:
     Attributes
     ----------
     series : sequence of tuples of str and DataFrame
-        One or two named tables of ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+        One or two named tables of ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``. A leaf
+        whose figures are NaN is left blank.
     members : sequence of range
         The leaves in each row. A row of several shows their estimates alone.
     is_effect : bool
@@ -62,7 +63,7 @@ class Intervals:
 
     @property
     def _ends(self) -> Floats:
-        return np.vstack([table[["ci_lower", "ci_upper"]] for _, table in self.series])
+        return np.vstack([table[["ci_lower", "ci_upper"]].dropna() for _, table in self.series])
 
     def figures(self) -> list[Text]:
         """For each series, a column of estimates and one of intervals."""
@@ -75,9 +76,10 @@ class Intervals:
             values, intervals = [], []
             for leaves in self.members:
                 low, high = min(leaves, key=order), max(leaves, key=order)
-                alone = len(leaves) == 1
-                values.append(estimate[low] if alone else f"{estimate[low]} to {estimate[high]}")
-                intervals.append(f"[{lower[low]}, {upper[low]}]" if alone else "")
+                alone, is_known = len(leaves) == 1, not np.isnan(order(low))
+                value = estimate[low] if alone else f"{estimate[low]} to {estimate[high]}"
+                values.append(value if is_known else "")
+                intervals.append(f"[{lower[low]}, {upper[low]}]" if alone and is_known else "")
             # With two series, the headings double as the legend.
             columns.append(Text(f"{symbol} {name}" if self.series[1:] else name, values))
             columns += [Text(f"{100 * self.coverage:g}% interval", intervals)] * any(intervals)
@@ -124,8 +126,10 @@ class Intervals:
     def _log_limits(self) -> tuple[float, float]:
         ends = self._ends
         widths = ends[:, 1] - ends[:, 0]
-        ends = ends[widths <= _TOO_WIDE * widths.min()].clip(-_LARGEST_LOG / 4, _LARGEST_LOG / 4)
-        low, high = min(ends.min(), 0.0), max(ends.max(), 0.0)
+        # A tree with no split adds exactly nothing, and says nothing of the others' widths.
+        narrowest = widths.min(where=widths > 0, initial=np.inf)
+        ends = ends[widths <= _TOO_WIDE * narrowest].clip(-_LARGEST_LOG / 4, _LARGEST_LOG / 4)
+        low, high = (min(ends.min(), 0.0), max(ends.max(), 0.0)) if ends.any() else (-1.0, 1.0)
         return low - 0.05 * (high - low), high + 0.05 * (high - low)
 
 

@@ -1,4 +1,4 @@
-"""A tree from left to right, with a row of a `sheet` at each of its tips."""
+"""Trees from left to right, with a row of a `sheet` at each of their tips."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -65,23 +65,31 @@ def place(
     return Placement(start, end, y, above[0] + below[0])
 
 
-def draw_tree(branches: Branches, panels: Sequence[Panel], note: str, ax: "Axes | None") -> "Axes":
+def draw_tree(
+    trees: Sequence[Branches], panels: Sequence[Panel], note: str, ax: "Axes | None"
+) -> "Axes":
     canvas.require_matplotlib()
-    parents = branches.parents
-    rules = [rule_lines(rule, _RULE_CHARACTERS) for rule in branches.rules]
-    sizes = [(text_width(lines) + 2 * PAD, len(lines) * LINE + 2) for lines in rules]
-    placement = place(parents, sizes, max(panel.row_height for panel in panels) / 2)
-    tips = [node for node, pair in enumerate(children_of(parents)) if not pair]
-    rows, edge = [placement.y[node] for node in tips], max(placement.end)
-    pen = draw_sheet(panels, rows, placement.height, note, ax, edge)
+    half_row, top = max(panel.row_height for panel in panels) / 2, 0.0
+    labels, elbows, tips, gaps = [], [], [], []
+    for parents, texts in trees:
+        rules = [rule_lines(rule, _RULE_CHARACTERS) for rule in texts]
+        sizes = [(text_width(lines) + 2 * PAD, len(lines) * LINE + 2) for lines in rules]
+        placement = place(parents, sizes, half_row)
+        for node, pair in enumerate(children_of(parents)):
+            start, end, y = placement.start[node], placement.end[node], top + placement.y[node]
+            fork = top + placement.y[parents[node]] if node else y
+            elbows.append([(start, fork), (start, y), (end, y)])
+            labels.append((start + PAD, y - 1.5, "\n".join(rules[node])))
+            tips += [(end, y)] * (not pair)
+        gaps.append(top + placement.height + PAD)
+        top += placement.height + 2 * PAD
+    edge = max(end for end, _ in tips)
+    pen = draw_sheet(panels, [y for _, y in tips], top - 2 * PAD, note, ax, edge)
 
-    elbows = []
-    for node, lines in enumerate(rules):
-        start, y = placement.start[node], placement.y[node]
-        fork = placement.y[parents[node]] if node else y
-        elbows.append([(start, fork), (start, y), (placement.end[node], y)])
-        pen.write(start + PAD, y - 1.5, "\n".join(lines), va="bottom")
+    for x, y, text in labels:
+        pen.write(x, y, text, va="bottom")
     pen.join(elbows, colors=canvas.MUTED)
-    leaders = [[(placement.end[node], y), (edge, y)] for node, y in zip(tips, rows, strict=True)]
-    pen.join(leaders, colors=canvas.MUTED, linestyles=":")
+    pen.join([[(end, y), (edge, y)] for end, y in tips], colors=canvas.MUTED, linestyles=":")
+    for y in gaps[:-1]:
+        pen.ax.axhline(y, color=canvas.FAINT, linewidth=0.8 * pen.scale)
     return pen.ax

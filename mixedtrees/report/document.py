@@ -26,7 +26,7 @@ class Table:
     """`align` has an "l" or an "r" for each column; left-aligned columns may wrap.
 
     With `stems`, the first column is the outline of a tree. They say for each row, and each of its
-    ancestors, whether it is a last child.
+    ancestors, whether it is a last child. A row that names a tree has none.
     """
 
     title: str

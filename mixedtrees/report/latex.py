@@ -62,10 +62,11 @@ def _heading(title: str) -> str:
 
 
 def _table(table: Table) -> list[str]:
-    depths = [min(len(last), MOST_STEMS) - 1 for last in table.stems] or [0] * len(table.rows)
+    depths = [min(len(last), MOST_STEMS) for last in table.stems] or [0] * len(table.rows)
+    least = min(depths, default=0)
     # Leading spaces stand for a branch's depth, so that they count towards its length.
     indented = (
-        ("  " * depth + printable(row[0]).lstrip(), *row[1:])
+        ("  " * (depth - least) + printable(row[0]).lstrip(), *row[1:])
         for depth, row in zip(depths, table.rows, strict=True)
     )
     table = replace(table, rows=tuple(indented))

@@ -65,7 +65,7 @@ def _outline(table: Table) -> list[str]:
     depth = min(max(map(len, table.stems)), MOST_STEMS)
     if room < 2 * depth + _RULE_WIDTH or len(figures) > 1 + len(rows):
         pairs = zip(table.stems, table.rows, strict=True)
-        marked = tuple((f"{'-' * len(last)} {row[0]}", *row[1:]) for last, row in pairs)
+        marked = tuple((f"{'-' * len(last)} {row[0]}".lstrip(), *row[1:]) for last, row in pairs)
         return table_lines(replace(table, rows=marked))
     step = 4 if room >= 4 * depth + _RULE_WIDTH + 4 else 2
     blocks = [[table.header[0]]]
@@ -81,6 +81,8 @@ def _outline(table: Table) -> list[str]:
 
 
 def _branch(text: str, last: tuple[bool, ...], step: int, width: int) -> list[str]:
+    if not last:
+        return wrap(text, width)
     stems = "".join((" " if own else "|").ljust(step) for own in last[-MOST_STEMS:])
     lead = stems[:-step] + ("`" if last[-1] else "|").ljust(max(step - 1, 2), "-") + " "
     first, *rest = wrap(text, width - len(lead))

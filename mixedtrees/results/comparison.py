@@ -34,8 +34,8 @@ def anova(*results: Results) -> pd.DataFrame:
     """Test each term of one fit, or compare several fits by likelihood ratio.
 
     One fit gives lmerTest's type III table, whatever the contrast coding. A tree's leaves are a
-    factor named ``leaf``. The ``note`` column says where a test is only approximate, as it is for
-    leaves that were chosen on these rows.
+    factor named ``leaf``, and those of a sum are ``tree_0``, ``tree_1`` and so on. The ``note``
+    column says where a test is only approximate, as it is for leaves chosen on these rows.
 
     Several fits are each refitted by ML, as in lme4; trees keep their splits. There is no p-value
     for models that are not nested, for a tree whose splits were chosen on these rows, or for
@@ -146,7 +146,7 @@ def _sorted(observed: Floats) -> Floats:
 
 def _test(small: _Refit, large: _Refit) -> tuple[float, float, float, str]:
     chisq, df = max(small.deviance - large.deviance, 0.0), large.n_parameters - small.n_parameters
-    if small.result._record.searched or large.result._record.searched:
+    if any(own.result._record.searched or own.training.outcome.tested for own in (small, large)):
         return chisq, df, math.nan, "no test: the splits were searched for"
     if not np.array_equal(_observed(small.training), _observed(large.training)):
         return chisq, df, math.nan, "no test: the rows are in different orders"

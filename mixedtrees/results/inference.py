@@ -1,7 +1,7 @@
 """Coefficients, variance components and BLUPs in the user's units, with their tests."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -24,6 +24,7 @@ from mixedtrees.formula.matrices import INTERCEPT
 from mixedtrees.mixed.likelihood import Likelihood
 from mixedtrees.mixed.satterthwaite import Satterthwaite
 from mixedtrees.results.multiplicity import adjusted_pvalues, check_method
+from mixedtrees.trees.grove import Grove
 
 
 def t_quantile(degrees: Floats, alpha: float) -> Floats:
@@ -55,13 +56,39 @@ class Coefficients:
 
     @cached_property
     def _to_user(self) -> Floats:
-        predictor = self.record.predictor
-        return self.record.basis.to_user(predictor.n_leaves, predictor.n_slopes)
+        return self.record.predictor.to_user(self.record.basis)
 
     @property
     def n_in_leaves(self) -> int:
         """How many of the coefficients, the first ones, belong to a leaf."""
-        return self.record.predictor.leaf_coefficients.size
+        predictor, n_linear = self.record.predictor, len(self.record.encoder.linear)
+        n_common = 1 + n_linear if predictor.is_sum else n_linear - predictor.n_slopes
+        return len(self.names) - n_common
+
+    @property
+    def _grove(self) -> Grove:
+        assert self.record.predictor.grove is not None
+        return self.record.predictor.grove
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats]:
+        """The `combinations` that give the user's common coefficients, and what each leaf adds."""
+        unit = np.eye(len(self.record.predictor.coefficients))
+        return self._grove.parted_for_user(unit, self.record.basis)
+
+    @cached_property
+    def _means(self) -> Floats:
+        """The `combinations` that give each leaf's mean at the average of all else."""
+        # The basis is centred, so these are the leaves' own intercepts on it.
+        common, by_leaf = self._grove.parted(np.eye(len(self.record.predictor.coefficients)))
+        return common[0] + by_leaf[0]
+
+    def leaf_index(self, places: Sequence[int] | None = None) -> pd.Index:
+        """The labels of all leaves, or of some."""
+        index: pd.Index = pd.RangeIndex(self._grove.n_leaves, name="leaf")
+        if self.record.predictor.is_sum:
+            index = pd.MultiIndex.from_tuples(self._grove.labels, names=["tree", "leaf"])
+        return index if places is None else index[list(places)]
 
     @property
     def _satterthwaite(self) -> Satterthwaite:
@@ -84,10 +111,18 @@ class Coefficients:
 
     def leaf_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Like `table`, for each leaf's mean response at the average of the linear terms."""
-        count = self.record.predictor.n_leaves
-        # The basis is centred, so these are the leaves' own intercepts on it.
-        table = self.combinations(np.eye(count, len(self.names)), alpha=alpha)
+        table = self.combinations(self._means, alpha=alpha)
         return self.on_response_scale(table[["estimate", "se", "ci_lower", "ci_upper"]])
+
+    def leaf_values(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Like `table`, for each leaf's intercept or, in a sum, what it adds to the common one."""
+        common, by_leaf = self._parts
+        rows = by_leaf[0] if self.record.predictor.is_sum else common[0] + by_leaf[0]
+        return self.combinations(rows, alpha=alpha)
+
+    def leaf_figures(self, alpha: float = 0.05) -> pd.DataFrame:
+        """What summaries and plots show: `leaf_means`, or for a sum `leaf_values`."""
+        return (self.leaf_values if self.record.predictor.is_sum else self.leaf_means)(alpha)
 
     def on_response_scale(self, table: pd.DataFrame) -> pd.DataFrame:
         """Estimates and intervals through the inverse link, and errors by the delta method."""
@@ -101,19 +136,21 @@ class Coefficients:
 
     def leaf_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Like `table`, for the leaves' slopes, by leaf and then by term."""
-        count, encoder = self.record.predictor.n_leaves, self.record.encoder
-        places = np.arange(count, self.n_in_leaves).reshape(-1, count).T.ravel()
-        labels = range(count), encoder.linear_names[: encoder.n_slopes]
-        index = pd.MultiIndex.from_product(labels, names=["leaf", "term"])
-        return self.contrasts(np.eye(len(self.names))[places], alpha=alpha).set_axis(index)
+        (common, by_leaf), encoder = self._parts, self.record.encoder
+        places = [place for span in self._grove.effect_spans.values() for place in span]
+        rows = (common[1 : len(by_leaf), None] + by_leaf[1:, places]).swapaxes(0, 1)
+        terms = pd.DataFrame({"term": encoder.linear_names[: encoder.n_slopes]})
+        labels = self.leaf_index(places).to_frame(index=False).merge(terms, how="cross")
+        table = self.combinations(np.vstack(list(rows)), alpha=alpha)
+        return table.set_axis(pd.MultiIndex.from_frame(labels))
 
     def effect_tests(self) -> pd.DataFrame:
         """For each term of the leaves' regressions, the F test that all leaves share its effect."""
-        count, encoder = self.record.predictor.n_leaves, self.record.encoder
-        places = np.arange(count, self.n_in_leaves).reshape(-1, count)
-        differences = np.diff(np.eye(len(self.names))[places], axis=1)
+        encoder, slopes = self.record.encoder, self._parts[1][1:]
+        spans = self._grove.effect_spans.values()
+        differences = np.hstack([np.diff(slopes[:, span], axis=1) for span in spans])
         names = np.array([column.term for column in encoder.linear[: encoder.n_slopes]])
-        tests = {name: self.joint(np.vstack(differences[names == name])) for name in names.tolist()}
+        tests = {n: self._joint(np.vstack(differences[names == n])) for n in names.tolist()}
         return pd.DataFrame(list(tests.values()), index=pd.Index(tests, name="term"))
 
     def covariance_of(self, internal: Floats) -> Floats:
@@ -122,7 +159,9 @@ class Coefficients:
 
     def joint(self, matrix: Floats, null: Any = 0.0) -> FTest:
         """Test all rows of `matrix` times the coefficients at once, as lmerTest's ``contestMD``."""
-        internal = matrix @ self._to_user
+        return self._joint(matrix @ self._to_user, null)
+
+    def _joint(self, internal: Floats, null: Any = 0.0) -> FTest:
         covariance = self.covariance_of(internal)
         if not covariance.any():
             return FTest(math.nan, 0, math.nan, math.nan)
@@ -132,7 +171,7 @@ class Coefficients:
         kept = sizes > 1e-14 * len(sizes) * sizes.max()
         t = (internal @ self.record.predictor.coefficients - null) / sds
         statistic, rank = float(np.mean((t @ directions[:, kept]) ** 2 / sizes[kept])), kept.sum()
-        axes = np.linalg.eigh(covariance)[1].T[len(matrix) - rank :]
+        axes = np.linalg.eigh(covariance)[1].T[len(internal) - rank :]
         degrees = self.combinations(axes @ internal)["df"].to_numpy()
         # The F distribution with the same mean as the sum of the squared t statistics.
         with np.errstate(divide="ignore"):
@@ -211,14 +250,17 @@ class Coefficients:
     def leaf_pairs(self, method: str, alpha: float) -> pd.DataFrame:
         method = check_method(method)
         self.warn_if_searched()
-        pairs = np.array(list(combinations(range(self.record.predictor.n_leaves), 2)), dtype=int)
-        pairs = pairs.reshape(-1, 2)
-        unit = np.eye(len(self.names))
-        # The basis is centred, so these are the differences at the average of the linear terms.
-        table = self.combinations(unit[pairs[:, 0]] - unit[pairs[:, 1]], alpha=alpha)
-        adjusted = adjusted_pvalues(table["t"].to_numpy(), table["df"].to_numpy(), method, alpha)
+        spans, labels = self._grove.spans, self.leaf_index()
+        pairs = [pair for span in spans for pair in combinations(span, 2)]
+        first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
+        table = self.combinations(self._means[first] - self._means[second], alpha=alpha)
+        t, degrees, adjusted = table["t"].to_numpy(), table["df"].to_numpy(), np.zeros(len(table))
+        for own in (np.isin(first, span) for span in spans):
+            adjusted[own] = adjusted_pvalues(t[own], degrees[own], method, alpha)
+        index = labels[first].to_frame(index=False)
+        index["minus"] = labels[second].get_level_values("leaf")
         table = table.assign(pvalue_adjusted=adjusted, reject=adjusted <= alpha)
-        return table.set_axis(pd.MultiIndex.from_arrays(list(pairs.T), names=["leaf", "minus"]))
+        return table.set_axis(pd.MultiIndex.from_frame(index))
 
     def _aligned(self, labelled: pd.Series | pd.DataFrame) -> Floats:
         frame = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled
@@ -307,11 +349,12 @@ def group_tables(record: Record, values: Callable[[int], Floats]) -> dict[str, p
 
 
 def group_coefficients(coefficients: Coefficients) -> dict[str, pd.DataFrame]:
-    """lme4's ``coef``. A random effect adds to its coefficient in every leaf."""
+    """lme4's ``coef``. A random effect adds to its coefficient in every leaf of a lone tree."""
     record, names = coefficients.record, coefficients.names
     linear, count = record.encoder.linear_names, record.predictor.n_leaves
     n_slopes = record.encoder.n_slopes
     roles = np.array([*np.repeat([INTERCEPT, *linear[:n_slopes]], count), *linear[n_slopes:]], str)
+    roles = names.to_numpy(dtype=str) if record.predictor.is_sum else roles
     tables = {}
     for factor, blups in group_tables(record, record.predictor.posterior.blups).items():
         added = blups.reindex(columns=roles, fill_value=0.0).set_axis(names, axis=1)

@@ -34,11 +34,22 @@ def data_panel(
     """The panel for rows of the sheet that hold these leaves, and a sentence on what it shows."""
     used = training.outcome.rows
     design = training.design if used is None else training.design.take(used)
-    frame = training.frame.iloc[design.rows].reset_index(drop=True)
+    grove = record.predictor.grove
+    assert grove is not None
+    # In a sum, each row of the data is shown once for each tree.
+    leaves, copies = (
+        grove.apply(design.features),
+        np.tile(np.arange(len(design.rows)), len(grove.trees)),
+    )
+    frame, design = (
+        training.frame.iloc[design.rows[copies]].reset_index(drop=True),
+        design.take(copies),
+    )
     along, parted_by = _chosen_columns(record.encoder, frame, by)
-    assert record.predictor.tree is not None
-    leaf = record.predictor.tree.apply(design.features)
-    row = np.repeat(np.arange(len(members)), list(map(len, members)))[leaf]
+    place = np.concatenate(
+        [span.start + own for span, own in zip(grove.spans, leaves, strict=True)]
+    )
+    row = np.repeat(np.arange(len(members)), list(map(len, members)))[place]
     data = pd.DataFrame({"row": row, "arm": 0, "y": design.response, "weight": design.weights})
     arms, heading = [""], shortened(record.encoder.response_name, _NAME_CHARACTERS)
     if parted_by is not None:
@@ -53,10 +64,11 @@ def data_panel(
 
     data = data.assign(x=_positions(frame[along]))
     if any(info.factor for info in record.encoder.terms) and not as_shares:
-        units = pd.Series(finest_groups(training.fitted_problem.structure, frozenset()))
+        groups = finest_groups(training.fitted_problem.structure, frozenset())
+        units = pd.Series((groups + (groups.max() + 1) * np.arange(len(leaves))[:, None]).ravel())
         if _are_trajectories(data.assign(unit=units)):
             data = data.assign(unit=units)
-    fitted = _fitted_curves(record, frame, along, data, leaf)
+    fitted = _fitted_curves(record, frame, along, data, leaves[:, copies])
     is_date = frame[along].dtype.kind == "M"
     what = "Thin lines are groups, or a sample of them" if "unit" in data else "Dots are the data"
     if as_shares:
@@ -119,7 +131,7 @@ def _binned_shares(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _fitted_curves(
-    record: Record, frame: pd.DataFrame, along: Hashable, data: pd.DataFrame, leaf: Ints
+    record: Record, frame: pd.DataFrame, along: Hashable, data: pd.DataFrame, leaves: Ints
 ) -> pd.DataFrame:
     """Each row's and arm's mean fit as `along` moves over its range there, in the same leaves."""
     x, pairs = data["x"].to_numpy(), []
@@ -134,7 +146,8 @@ def _fitted_curves(
     moved[along] = frame[along].array[at]
     design, predictor = record.encoder.encode(moved, terms=(), inestimable="keep"), record.predictor
     rows, at = rows[design.rows], at[design.rows]
-    columns = predictor.columns_in(leaf[rows], record.basis.apply(design.linear))
+    assert predictor.grove is not None
+    columns = predictor.grove.columns_in(leaves[:, rows], record.basis.apply(design.linear))
     means = columns.dot(predictor.coefficients) + design.offset
     means = record.family.mean(means) if record.family else means
     points = data.iloc[rows].assign(x=x[at], y=means)

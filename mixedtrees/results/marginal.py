@@ -1,7 +1,7 @@
 """emmeans' marginal means, and their pairwise differences."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -22,7 +22,7 @@ from mixedtrees.results.multiplicity import adjusted_pvalues, critical_values, d
 from mixedtrees.results.notes import ratio_name
 from mixedtrees.results.typical import counts_of, reference_of
 
-LEAF = "leaf"
+LEAF, TREE = "leaf", "tree"
 
 _MOST_VALUES = 20_000_000
 _MOST_PAIRS = 20_000
@@ -74,29 +74,52 @@ class Cells:
         return table
 
 
+def _tree_by_tree(
+    record: Record, names: list[Hashable], table: Callable[[int], pd.DataFrame]
+) -> pd.DataFrame:
+    """The `table` of a lone tree or, if the leaves are named, that of each split tree of a sum."""
+    if not (record.predictor.is_sum and LEAF in names):
+        return table(0)
+    split = [number for number, tree in enumerate(record.predictor.trees) if tree.n_leaves > 1]
+    return pd.concat({number: table(number) for number in split or [0]}, names=[TREE])
+
+
 def marginal_means(
     coefficients: Coefficients, by: Any, at: Any, which: str, alpha: float
 ) -> pd.DataFrame:
-    record = coefficients.record
-    cells = _cells(record, _listed("by", by), at, "marginal_means()")
-    table = cells.estimated(coefficients, alpha)
+    record, by = coefficients.record, _listed("by", by)
+
+    def table(tree: int) -> pd.DataFrame:
+        cells = _cells(record, by, at, tree, "marginal_means()")
+        index = cells.index if cells.index.nlevels > 1 else cells.index.get_level_values(0)
+        return cells.estimated(coefficients, alpha).set_axis(index)
+
+    means = _tree_by_tree(record, by, table)[["estimate", "se", "df", "ci_lower", "ci_upper"]]
     if record.predictor.ensemble:
         warn(
             "These means average the trees over the training rows. Their standard errors take the "
             "trees as known, so they are too small.",
             ApproximationWarning,
         )
-    elif record.searched and LEAF in cells.index.names:
+    elif record.searched and LEAF in by:
         warn(
             "These leaves were chosen on the rows that estimate them, so the intervals are too "
             "narrow. Fit mixedtrees.retco(..., honest=True) for valid ones.",
             ApproximationWarning,
         )
-    table = table[["estimate", "se", "df", "ci_lower", "ci_upper"]]
     if which == "mean":
-        table = coefficients.on_response_scale(table)
-    index = cells.index if cells.index.nlevels > 1 else cells.index.get_level_values(0)
-    return table.rename(columns={"estimate": "mean"}).set_axis(index)
+        means = coefficients.on_response_scale(means)
+    return means.rename(columns={"estimate": "mean"})
+
+
+def with_one_leaf_level(table: pd.DataFrame) -> pd.DataFrame:
+    """A sum's table with the levels `TREE` and `LEAF` of its index joined, for a plot's axis."""
+    if LEAF not in table.index.names:
+        return table
+    index = table.index.to_frame(index=False)
+    index[LEAF] = "tree " + index.iloc[:, 0].astype(str) + ", leaf " + index[LEAF].astype(str)
+    joined = pd.MultiIndex.from_frame(index.iloc[:, 1:])
+    return table.set_axis(joined if joined.nlevels > 1 else joined.get_level_values(0))
 
 
 def contrasts(
@@ -114,7 +137,30 @@ def contrasts(
         link = record.family.link if record.family else "identity"
         raise OptionError(f"Ratios need a logit, cloglog or log link; this model's is {link}.")
     compared, held = _listed("by", by), [] if within is None else _listed("within", within)
-    cells = _cells(record, [*compared, *held], at, "contrasts()")
+
+    def table(tree: int) -> pd.DataFrame:
+        cells = _cells(record, [*compared, *held], at, tree, "contrasts()")
+        return _compared(coefficients, cells, compared, method, alpha, control, ratios)
+
+    out = _tree_by_tree(record, [*compared, *held], table)
+    if record.predictor.ensemble:
+        warn("These tests take the ensemble's trees as known.", ApproximationWarning)
+    elif LEAF in [*compared, *held]:
+        coefficients.warn_if_searched()
+    return out
+
+
+def _compared(
+    coefficients: Coefficients,
+    cells: Cells,
+    compared: list[Hashable],
+    method: str,
+    alpha: float,
+    control: Any,
+    ratios: bool,
+) -> pd.DataFrame:
+    """The pairs of cells that differ only in the `compared` variables, which are the first."""
+    by = compared if compared[1:] else compared[0]
     size = math.prod(cells.index.levshape[: len(compared)])
     if size < 2:
         raise OptionError(
@@ -129,10 +175,6 @@ def contrasts(
             f"That is {n_pairs * n_families:,} pairs; the limit is {_MOST_PAIRS:,}. Choose some "
             "levels with at=, or move a variable from by= to within=."
         )
-    if record.predictor.ensemble:
-        warn("These tests take the ensemble's trees as known.", ApproximationWarning)
-    elif LEAF in cells.index.names:
-        coefficients.warn_if_searched()
     if has_control:
         place = _place_of(control, [cell[: len(compared)] for cell in cells.index[:size]])
         sides = np.delete(np.arange(size), place), np.full(n_pairs, place)
@@ -151,8 +193,8 @@ def contrasts(
         for a, b in zip(first, second, strict=True)
     ]
     index = pd.Index(labels, name="contrast")
-    outer = [pairs.index.get_level_values(len(compared) + i) for i in range(len(held))]
-    return table.set_axis(pd.MultiIndex.from_arrays([*outer, index]) if held else index)
+    outer = list(map(pairs.index.get_level_values, range(len(compared), cells.index.nlevels)))
+    return table.set_axis(pd.MultiIndex.from_arrays([*outer, index]) if outer else index)
 
 
 def _place_of(control: Any, cells: list[tuple[Any, ...]]) -> int:
@@ -191,9 +233,10 @@ def _listed(option: str, names: Any) -> list[Hashable]:
     return listed
 
 
-def _cells(record: Record, by: list[Hashable], at: Any, purpose: str) -> Cells:
+def _cells(record: Record, by: list[Hashable], at: Any, tree: int, purpose: str) -> Cells:
+    """`LEAF` stands for the leaves of the given tree."""
     encoder, predictor = record.encoder, record.predictor
-    grid = _grid(record, by, at, purpose)
+    grid = _grid(record, by, at, tree, purpose)
     shape = [len(grid[name]) for name in by]
     if math.prod(shape) * len(predictor.coefficients) > _MOST_VALUES:
         raise LimitError(f"The table would have {math.prod(shape):,} rows. Use fewer variables.")
@@ -213,12 +256,17 @@ def _cells(record: Record, by: list[Hashable], at: Any, purpose: str) -> Cells:
             predictor.ensemble.values, counts_of(predictor.ensemble, purpose), strict=True
         )
         known += sum(values @ counts / counts.sum() for values, counts in counted)
-        rows = predictor.columns_in(np.zeros(len(rows), dtype=np.int64), rows).matrix()
-    elif predictor.tree:
-        leaves = grid[LEAF].to_numpy(dtype=np.int64)
-        choices = [leaves[codes[LEAF]]] if LEAF in by else [np.full(len(rows), k) for k in leaves]
-        total: Any = sum(predictor.columns_in(leaf, rows).matrix() for leaf in choices)
-        rows = total / len(choices)
+    if grove := predictor.grove:
+        common, by_leaf = grove.parted(np.eye(len(predictor.coefficients)))
+        terms = np.column_stack([np.ones(len(rows)), rows])
+        rows = terms @ common
+        for number, span in enumerate(grove.spans):
+            own = by_leaf[:, span]
+            if number == tree and not predictor.ensemble:
+                own = own[:, grid[LEAF].to_numpy(dtype=np.int64)]
+            is_fixed = number == tree and LEAF in by and not predictor.ensemble
+            own = own[:, codes[LEAF]] if is_fixed else own.mean(axis=1, keepdims=True)
+            rows += np.sum(terms.T[: len(own), :, None] * own, axis=0)
 
     aliases = encoder.aliases
     dropped = _averaged([alias.column for alias in aliases], grid, codes)
@@ -229,19 +277,23 @@ def _cells(record: Record, by: list[Hashable], at: Any, purpose: str) -> Cells:
     return Cells(index, rows, known, dropped - constants - linear @ multiples, slack)
 
 
-def _grid(record: Record, by: list[Hashable], at: Any, purpose: str) -> dict[Hashable, pd.Index]:
+def _grid(
+    record: Record, by: list[Hashable], at: Any, tree: int, purpose: str
+) -> dict[Hashable, pd.Index]:
     """The values of every variable of the reference grid."""
     settings, predictor = reference_of(record.encoder, purpose).settings, record.predictor
     if not isinstance(at, Mapping | None):
         raise OptionError(f"at must be a dict of values, such as {{'age': [30, 60]}}; got {at!r}.")
     at = at or {}
     values: dict[Hashable, Sequence[Any]] = {name: own.values for name, own in settings.items()}
-    if predictor.tree and not predictor.ensemble:
+    if predictor.grove and not predictor.ensemble:
         if LEAF in values:
             raise OptionError(
                 f"{purpose} cannot tell the column 'leaf' from the tree's; rename it."
             )
-        values[LEAF] = range(predictor.n_leaves)
+        if predictor.is_sum and LEAF in at:
+            raise OptionError('A sum has leaves in each tree. Use by="leaf", and select its rows.')
+        values[LEAF] = range(predictor.trees[tree].n_leaves)
         for leaf in _given(LEAF, at.get(LEAF, 0)):
             if not isinstance(leaf, int | np.integer) or leaf not in values[LEAF]:
                 raise OptionError(f"The leaves are 0 to {predictor.n_leaves - 1}; at has {leaf!r}.")
@@ -284,7 +336,9 @@ def _check_names(record: Record, names: list[Hashable], known: list[Hashable]) -
                 f"Use partial_dependence({name!r}){leaves}."
             )
         if name == LEAF and name not in known:
-            raise OptionError(f"Only a single tree has means by leaf; this is a {record.title}.")
+            raise OptionError(
+                f"Only a single tree, or a sum, has means by leaf; this is a {record.title}."
+            )
         if name not in known:
             raise OptionError(
                 f"{name!r} is not a variable of the linear terms. The choices are "

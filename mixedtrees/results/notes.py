@@ -1,6 +1,6 @@
 """What a reader is told in words: notes on these data, and remarks that hold for every such fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from mixedtrees.checks.identifiability import term_label
 from mixedtrees.covariance.kernels import KernelEffect
@@ -18,7 +18,18 @@ def ratio_name(record: Record) -> str | None:
     return _RATIOS.get(record.family.link) if record.family else None
 
 
+def leaf_labels(record: Record, places: Sequence[int]) -> tuple[str, list[str]]:
+    """A column that says which leaves these are, with its heading."""
+    assert record.predictor.grove is not None
+    labels = record.predictor.grove.labels
+    if record.predictor.is_sum:
+        return "Tree, leaf", ["{}, {}".format(*labels[place]) for place in places]
+    return "Leaf", list(map(str, places))
+
+
 def leaf_heading(record: Record) -> str:
+    if record.predictor.is_sum:
+        return ratio_name(record) or "Adds"
     if not record.family:
         return "Mean"
     return (
@@ -37,9 +48,26 @@ def response_label(record: Record) -> str:
     return f"probability that {name} is {success}"
 
 
+def how_summed(record: Record) -> str:
+    if record.family and ratio_name(record):
+        quantity = str(ratio_name(record)).split()[0].lower()
+        return f"the intercept's {quantity} times the ratio of its leaf in each tree"
+    scale = f", on the {record.family.link} scale" if record.family else ""
+    return f"the intercept plus what its leaf in each tree adds{scale}"
+
+
 def baseline_notes(record: Record) -> Iterator[str]:
     """Where a leaf's figure holds."""
     encoder = record.encoder
+    if record.predictor.is_sum:
+        yield (
+            f"A row gets {how_summed(record)}. Each tree's values average "
+            f"{'one' if ratio_name(record) else 'zero'} over the rows"
+            + ", geometrically" * bool(ratio_name(record))
+            + ", and hold where the leaves' own terms are zero" * bool(encoder.n_slopes)
+            + "."
+        )
+        return
     typical = bool(encoder.terms and record.family)
     where = [
         *["for a typical group, whose random effects are zero"] * typical,
@@ -156,7 +184,7 @@ def _inference(record: Record) -> Iterator[str]:
         also = f", as do {tests}, AIC and BIC" if linear else ", as do AIC and BIC"
         remedy = "honest=True" if record.kind == "retco" else "retco(..., honest=True)"
         factors = {info.factor for info in record.encoder.terms}
-        if len(factors) > 1 or None in factors:
+        if record.family and (len(factors) > 1 or None in factors):
             remedy = f"where the groups fall into independent halves, {remedy}"
         yield (
             f"Leaf intervals ignore the search that chose the splits{also}. They are too narrow; "
@@ -164,7 +192,7 @@ def _inference(record: Record) -> Iterator[str]:
         )
         if record.new_group and record.details.get("tempered"):
             yield "The intervals for new groups are widened to allow roughly for that search."
-    if predictor.tree:
+    if predictor.grove:
         yield from baseline_notes(record)
     if record.family and not record.is_asymptotic:
         yield "Intervals and tests use the working model's approximate degrees of freedom."

@@ -17,6 +17,7 @@ from mixedtrees.results.inference import Coefficients
 from mixedtrees.results.notes import (
     baseline_notes,
     leaf_heading,
+    leaf_labels,
     new_group_label,
     new_group_notes,
     ratio_name,
@@ -31,45 +32,51 @@ _FEW_LEVELS = 2
 _HEADING_CHARACTERS = 24
 
 
-def branches(record: Record, max_depth: int | None, short: bool) -> tuple[Branches, list[range]]:
-    """The nodes down to `max_depth`, and the leaves under each of the tips."""
-    tree, features = record.predictor.tree, record.encoder.features
-    assert tree is not None
-    splits = splits_of(tree, features)
+def branches(
+    record: Record, max_depth: int | None, short: bool
+) -> tuple[list[Branches], list[range]]:
+    """Each tree's nodes down to `max_depth`, and the leaves under each of the tips."""
+    features, is_sum = record.encoder.features, record.predictor.is_sum
     labels, most = (abridged(features), _FEW_LEVELS) if short else (features, LEVELS_SHOWN)
-    position, parents, rules = {0: 0}, [-1], ["all rows"]
-    firsts, n_passed = [], 0
-    for node, way in tree.walk():
-        if max_depth is None or len(way) <= max_depth:
-            if way:
-                parent, left = way[-1]
-                position[node] = len(parents)
-                parents.append(position[parent])
-                rules.append(branch_text(splits[parent], left, labels, most))
-            if tree.is_leaf(node) or len(way) == max_depth:
-                firsts.append(n_passed)
-        n_passed += tree.is_leaf(node)
-    return Branches(parents, rules), list(map(range, firsts, [*firsts[1:], n_passed]))
+    drawn, firsts, n_passed = [], [], 0
+    for number, tree in enumerate(record.predictor.trees):
+        splits = splits_of(tree, features)
+        position, parents, rules = {0: 0}, [-1], [f"Tree {number}" if is_sum else "all rows"]
+        for node, way in tree.walk():
+            if max_depth is None or len(way) <= max_depth:
+                if way:
+                    parent, left = way[-1]
+                    position[node] = len(parents)
+                    parents.append(position[parent])
+                    rules.append(branch_text(splits[parent], left, labels, most))
+                if tree.is_leaf(node) or len(way) == max_depth:
+                    firsts.append(n_passed)
+            n_passed += tree.is_leaf(node)
+        drawn.append(Branches(parents, rules))
+    return drawn, list(map(range, firsts, [*firsts[1:], n_passed]))
 
 
-def subgroup_rules(record: Record, short: bool) -> list[str]:
-    tree, features = record.predictor.tree, record.encoder.features
-    assert tree is not None
+def short_rules(record: Record, short: bool) -> list[str]:
+    grove, features = record.predictor.grove, record.encoder.features
+    assert grove is not None
     if short:
-        return leaf_rules(tree, abridged(features), _FEW_LEVELS)
-    return leaf_rules(tree, features, LEVELS_SHOWN)
+        return leaf_rules(grove, abridged(features), _FEW_LEVELS)
+    return leaf_rules(grove, features, LEVELS_SHOWN)
 
 
-def count_columns(record: Record, members: Sequence[range]) -> list[Panel]:
-    names = [f"{own[0]}–{own[-1]}" if own[1:] else str(own[0]) for own in members]
-    sizes = [f"{record.leaf_counts[own, 0].sum():,}" for own in members]
-    return [Text("Leaf", names), Text("Rows", sizes)]
-
-
-def group_column(record: Record) -> list[Panel]:
-    if not any(info.factor for info in record.encoder.terms):
-        return []
-    return [Text("Groups", [f"{count:,}" for count in record.leaf_counts[:, 1]])]
+def count_columns(record: Record, members: Sequence[range], as_rows: bool = False) -> list[Panel]:
+    """The leaves' numbers and sizes; `as_rows` of a table, their trees and groups too."""
+    assert record.predictor.grove is not None
+    labels, counts = record.predictor.grove.labels, record.leaf_counts
+    ends = [(labels[own[0]][1], labels[own[-1]][1]) for own in members]
+    heading, names = "Leaf", [str(a) if a == b else f"{a}–{b}" for a, b in ends]
+    if as_rows:
+        heading, names = leaf_labels(record, [own[0] for own in members])
+    panels: list[Panel] = [Text(heading, names)]
+    has_groups = as_rows and any(info.factor for info in record.encoder.terms)
+    for name, own in zip(["Rows", *["Groups"] * has_groups], counts.T, strict=False):
+        panels.append(Text(name, [f"{own[leaves].sum():,}" for leaves in members]))
+    return panels
 
 
 def _sources(coefficients: Coefficients, name: str) -> list[tuple[str, Coefficients]]:
@@ -85,18 +92,24 @@ def _heading(text: str) -> str:
 def means(coefficients: Coefficients, members: Sequence[range], alpha: float) -> Intervals:
     record = coefficients.record
     sources = _sources(coefficients, leaf_heading(record))
-    series = [(name, source.leaf_means(alpha)) for name, source in sources]
-    return Intervals(_heading(str(response_label(record))), series, members, 1 - alpha)
+    series = [(name, source.leaf_figures(alpha)) for name, source in sources]
+    heading, is_sum = _heading(str(response_label(record))), record.predictor.is_sum
+    as_ratios = is_sum and bool(ratio_name(record))
+    return Intervals(heading, series, members, 1 - alpha, is_sum, as_ratios)
 
 
 def effects(
     coefficients: Coefficients, term: str, members: Sequence[range], alpha: float
 ) -> Intervals:
+    """A leaf of a baseline tree has none."""
     ratio = ratio_name(coefficients.record)
+    index = coefficients.leaf_index([place for leaves in members for place in leaves])
     series = [
-        (name, source.leaf_effects(alpha).xs(term, level="term"))
+        (name, source.leaf_effects(alpha).xs(term, level="term").reindex(index))
         for name, source in _sources(coefficients, _heading(term))
     ]
+    ends = np.cumsum(list(map(len, members))).tolist()
+    members = list(map(range, [0, *ends], ends))
     return Intervals(ratio or "Effect", series, members, 1 - alpha, True, bool(ratio))
 
 
@@ -120,6 +133,8 @@ def inference_notes(record: Record) -> list[str]:
     sentences = list(new_group_notes(record))[:1] if record.new_group else []
     if record.searched:
         sentences.append("Intervals ignore the search that chose the splits, so are too narrow.")
+    elif record.details.get("fission"):
+        sentences.append("Honest fit by data fission: the intervals are approximate.")
     elif record.options.get("honest"):
         sentences.append(
             "Honest fit: one half of the data grew the tree; these figures are of the other."
@@ -136,7 +151,7 @@ def tree_notes(record: Record, members: Sequence[range]) -> list[str]:
 def effect_notes(coefficients: Coefficients, names: Sequence[str]) -> list[str]:
     record = coefficients.record
     sentences = inference_notes(record)
-    if record.predictor.n_leaves > 1 and not record.searched:
+    if record.predictor.n_effect_splits and not record.searched:
         shown = {column.term for column in record.encoder.linear if column.name in names}
         for term, p in coefficients.effect_tests()["pvalue"].items():
             text = p_value(p).replace("<", "< ") if p < 1e-4 else f"= {p_value(p)}"

@@ -228,7 +228,11 @@ class Results:
 
     @property
     def fe_params(self) -> pd.Series:
-        """The leaves (``leaf_0``, ``leaf_1``, ...), then the linear terms; shape (p,)."""
+        """The leaves (``leaf_0``, ``leaf_1``, ...), then the linear terms; shape (p,).
+
+        A sum has what each leaf adds (``tree_0_leaf_0``, ...), which within a tree averages zero
+        over the rows, and then one ``Intercept``.
+        """
         return self._labelled(self._coefficients.estimates)
 
     @property
@@ -391,7 +395,8 @@ class Results:
         """emmeans' table: the mean at each level, averaged over the reference grid.
 
         In the grid a number is at its training mean, unless it has only two values. The levels of
-        the other factors, and a tree's leaves, have equal weights. Random effects are zero.
+        the other factors, and a tree's leaves, have equal weights. Random effects are zero. By
+        ``"leaf"``, a sum lists each tree's leaves in turn.
 
         Parameters
         ----------
@@ -1163,6 +1168,7 @@ class Results:
         scale = f" ({self.link} scale)" * (which == "linear" and bool(record.family))
         note = f"{100 * (1 - alpha):g}% intervals" + ", which ignore the search" * record.searched
         labelled = {*label_columns(record.encoder), marginal.LEAF}
+        table = marginal.with_one_leaf_level(table) if record.predictor.is_sum else table
         return draw_means(table, labelled, f"Mean {response_label(record)}{scale}", f"{note}.", ax)
 
     @strict_keywords
@@ -1453,24 +1459,29 @@ class Results:
         )
 
     def suggest(self) -> pd.DataFrame:
-        """Random terms that the formula lacks, strongest first.
+        """Terms that the formula lacks, strongest first.
 
         The candidates are a random slope, or a process within groups, in each of the formula's own
-        variables and factors. Each is tried alone, so add the first and then ask again.
+        variables and factors. Each is tried alone, so add the first and then ask again. A single
+        RETCO tree is also compared with a sum of trees, which takes a fit of all the rows.
 
         Returns
         -------
         DataFrame, shape (terms, 3)
             The ``term``; its ``gain``, which is roughly the rise of the log-likelihood, on at most
-            4,000 rows; and the ``formula`` with it, for `update`. Gains under 5 are left out.
+            4,000 rows for a random term; and the ``formula`` with it, for `update`. Gains under 5
+            are left out.
 
         Examples
         --------
         >>> table = result.suggest()
         >>> better = result.update(table["formula"][0])
         """
-        findings = self._training("suggest()").omissions(SURVEY_FITS)
-        return suggestion_table(self._record.encoder, findings)
+        training = self._training("suggest()")
+        table = suggestion_table(self._record.encoder, training.omissions(SURVEY_FITS))
+        if row := training.model._better_as_sum(training.problem, training.reml):
+            table.loc[len(table)] = row
+        return table.sort_values("gain", ascending=False, kind="stable", ignore_index=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `mixedtrees.load` opens.

@@ -9,6 +9,7 @@ import numpy as np
 from mixedtrees.formula import FeatureInfo
 from mixedtrees.formula.labels import as_text
 from mixedtrees.report.document import abbreviated
+from mixedtrees.trees.grove import Grove
 from mixedtrees.trees.tree import LEFT, RIGHT, Split, Tree
 
 
@@ -157,6 +158,11 @@ def node_rules(
 
 
 def leaf_rules(
-    tree: Tree, features: Sequence[FeatureInfo], most_levels: int | None = None
+    grove: Grove, features: Sequence[FeatureInfo], most_levels: int | None = None
 ) -> list[str]:
-    return [rule for node, rule in node_rules(tree, features, most_levels) if tree.is_leaf(node)]
+    return [
+        rule
+        for tree in grove.trees
+        for node, rule in node_rules(tree, features, most_levels)
+        if tree.is_leaf(node)
+    ]

@@ -80,26 +80,30 @@ def _fixed_part(
 ) -> Floats:
     """A column for each player, and then the base."""
     predictor, features = record.predictor, design.features
-    n_leaves, n_slopes = predictor.n_leaves, predictor.n_slopes
-    estimates = record.basis.to_user(n_leaves, n_slopes) @ predictor.coefficients
-    in_leaves, shared = np.split(estimates, [predictor.leaf_coefficients.size])
+    grove, basis = predictor.grove, record.basis
     out = np.zeros((len(design.rows), len(players) + 1))
-    weights = np.r_[shared, np.ones(len(record.encoder.offsets))]
-    for game, weight in zip(games[n_slopes:], weights, strict=True):
+    if grove:
+        common, by_leaf = grove.parted_for_user(predictor.coefficients, basis)
+    else:
+        common = np.r_[0.0, basis.to_user(0) @ predictor.coefficients]
+    out[:, -1] += common[0]
+    weights = np.r_[common[1:], np.ones(len(record.encoder.offsets))]
+    for game, weight in zip(games, weights, strict=True):
         add_game(game, weight, out)
     places = np.array([players[owner(info.variable)] for info in record.encoder.features])
     if ensemble := predictor.ensemble:
-        out[:, -1] += in_leaves[0]
+        out[:, -1] += by_leaf[0, 0]
         counted = zip(ensemble.trees, ensemble.values, counts_of(ensemble, _PURPOSE), strict=True)
         for tree, values, counts in counted:
             add_tree(tree, values, counts, places, features, out)
         for curve in ensemble.curves:
             out[:, places[curve.variable]] += curve.at(features)
-    elif predictor.tree:
-        tree, counts = predictor.tree, record.leaf_counts[:, 0].copy()
-        intercepts, *slopes = in_leaves.reshape(-1, n_leaves)
-        add_tree(tree, intercepts, counts, places, features, out)
-        for number, leaf in enumerate(leaf_games(tree, counts, places, features) if slopes else ()):
-            for slope, game in zip(slopes, games, strict=False):
-                add_game(times(leaf, game), slope[number], out)
+    elif grove:
+        for tree, span, sloped in zip(grove.trees, grove.spans, grove.sloped, strict=True):
+            counts, (intercepts, *slopes) = record.leaf_counts[span, 0], by_leaf[:, span].copy()
+            add_tree(tree, intercepts, counts, places, features, out)
+            leaves = leaf_games(tree, counts, places, features) if sloped else ()
+            for number, leaf in enumerate(leaves):
+                for slope, game in zip(slopes, games, strict=False):
+                    add_game(times(leaf, game), slope[number], out)
     return out

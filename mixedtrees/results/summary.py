@@ -22,7 +22,9 @@ from mixedtrees.results.inference import (
     variance_table,
 )
 from mixedtrees.results.notes import (
+    how_summed,
     leaf_heading,
+    leaf_labels,
     new_group_label,
     notes_on_data,
     ratio_name,
@@ -71,52 +73,65 @@ def _headed(title: str, *caveats: str | bool | None) -> str:
 def _leaf_sections(
     coefficients: Coefficients, alpha: float, interval: tuple[str, str], full: bool
 ) -> Iterator[Table]:
-    record, tree = coefficients.record, coefficients.record.predictor.tree
-    if tree is None or record.predictor.ensemble:
+    record, grove = coefficients.record, coefficients.record.predictor.grove
+    if grove is None or record.predictor.ensemble:
         return
-    yield (outline := _tree(coefficients, alpha, interval))
+    outlines = [_trees(coefficients, sloped, alpha, interval) for sloped in sorted({*grove.sloped})]
+    yield from outlines
     if full:
-        yield from _leaves(record, coefficients.leaf_means(alpha), interval)
-    elif max(map(len, outline.stems)) > MOST_STEMS:
+        yield from _leaves(record, coefficients.leaf_figures(alpha), interval)
+    elif max(len(stem) for outline in outlines for stem in outline.stems) > MOST_STEMS:
         yield _rules(record)
 
 
 def _term_sections(
     coefficients: Coefficients, alpha: float, interval: tuple[str, str], full: bool
 ) -> Iterator[Table]:
-    record, table = coefficients.record, _table(coefficients, alpha)
-    predictor, own = record.predictor, coefficients.n_in_leaves
+    record, predictor = coefficients.record, coefficients.record.predictor
     if predictor.n_slopes > (0 if full else 1):
-        effects = table.iloc[predictor.n_leaves : own]
-        yield from _tested(record, "Effects", effects, interval, full, " in the leaves")
-    if predictor.n_slopes and predictor.n_leaves > 1 and not record.searched:
+        yield from _tested(
+            record, "Effects", _effects(coefficients, alpha), interval, full, " in the leaves"
+        )
+    if predictor.n_effect_splits and not record.searched:
         yield _effect_tests(coefficients.effect_tests(), record.is_asymptotic)
-    title = "Linear terms" if predictor.tree else "Fixed effects"
-    yield from _tested(record, title, table.iloc[own:], interval, full)
+    title = "Linear terms" if predictor.grove else "Fixed effects"
+    if predictor.is_sum:
+        title = "Intercept and linear terms" if record.encoder.linear else "Intercept"
+        title += ", averaged over the leaves" * bool(predictor.n_effect_splits)
+    yield from _tested(record, title, _common(coefficients, alpha), interval, full)
+
+
+def _common(coefficients: Coefficients, alpha: float) -> pd.DataFrame:
+    return coefficients.table(alpha).iloc[coefficients.n_in_leaves :]
+
+
+def _effects(coefficients: Coefficients, alpha: float) -> pd.DataFrame:
+    """The leaves' effects, term by term and named in words."""
+    table, count = coefficients.leaf_effects(alpha), coefficients.record.predictor.n_slopes
+    table = table.iloc[np.argsort(np.arange(len(table)) % count, kind="stable")]
+    return table.set_axis([f"{label[-1]} in {_in_words(label[:-1])}" for label in table.index])
+
+
+def _in_words(label: tuple[int, ...]) -> str:
+    return f"leaf {label[-1]}" + f" of tree {label[0]}" * (len(label) > 1)
 
 
 def _new_group_sections(
     coefficients: Coefficients, alpha: float, interval: tuple[str, str]
 ) -> Iterator[Table]:
     record, values = coefficients.record, coefficients.new_group
-    if record.new_group:
-        terms = _table(values, alpha)[record.predictor.n_leaves :]
-        # Beside an ensemble the intercept means nothing by itself.
-        parts = [terms] if record.predictor.ensemble else [values.leaf_means(alpha), terms]
-        yield _new_group_table(record, pd.concat(parts) if len(terms) else parts[0], interval)
+    if not record.new_group:
+        return
+    # Beside an ensemble the intercept means nothing by itself.
+    parts = [] if record.predictor.ensemble else [_named_figures(values, alpha)]
+    parts += [_effects(values, alpha)] if record.predictor.n_slopes else []
+    parts += [common] if len(common := _common(values, alpha)) or not parts else []
+    yield _new_group_table(record, pd.concat(parts), interval)
 
 
-def _table(coefficients: Coefficients, alpha: float) -> pd.DataFrame:
-    """All the coefficients, with the leaves' effects named in words."""
-    table, predictor = coefficients.table(alpha), coefficients.record.predictor
-    terms, count = (
-        coefficients.record.encoder.linear_names[: predictor.n_slopes],
-        predictor.n_leaves,
-    )
-    names = table.index.tolist()
-    effects = [f"{term} in leaf {leaf}" for term in terms for leaf in range(count)]
-    names[count : count + len(effects)] = effects
-    return table.set_axis(names)
+def _named_figures(coefficients: Coefficients, alpha: float) -> pd.DataFrame:
+    labels = coefficients.leaf_index().to_frame().itertuples(index=False)
+    return coefficients.leaf_figures(alpha).set_axis(list(map(_in_words, labels)))
 
 
 def _data_facts(record: Record) -> Iterator[tuple[str, str]]:
@@ -143,10 +158,9 @@ def _model_facts(record: Record, full: bool) -> Iterator[tuple[str, str]]:
     elif trees:
         pruning = f", {_PRUNING[options['prune']]}" if record.kind == "retco" else ""
         pruning += "; tempered for new groups" * record.details.get("tempered", False)
-        yield (
-            "Tree",
-            f"{trees[0].n_leaves} {'leaves' if trees[0].n_leaves > 1 else 'leaf'}{pruning}",
-        )
+        count = record.predictor.n_leaves
+        size = f"{count} {'leaves' if count > 1 else 'leaf'}{pruning}"
+        yield ("Trees", f"{len(trees)}, with {size}") if trees[1:] else ("Tree", size)
     is_usual = (record.kind, options.get("criterion"), options.get("target")) == (
         "retco",
         "aic",
@@ -190,48 +204,80 @@ def _fit_facts(record: Record, figures: dict[str, float], full: bool) -> Iterato
     yield "R-squared", explained + ", on the latent scale" * bool(record.family)
 
 
-def _tree(coefficients: Coefficients, alpha: float, interval: tuple[str, str]) -> Table:
-    """The branches, with each leaf's counts, value and interval."""
-    record, encoder = coefficients.record, coefficients.record.encoder
-    tree, columns = record.predictor.tree, _leaf_columns(coefficients, alpha, interval)
-    assert tree is not None
-    splits, rows, stems = splits_of(tree, encoder.features), [], []
-    for node, way in tree.walk():
-        if way or tree.n_leaves == 1:
-            text = "all rows"
+def _trees(
+    coefficients: Coefficients, sloped: bool, alpha: float, interval: tuple[str, str]
+) -> Table:
+    """The branches of the trees that are `sloped` or not, with each leaf's figures."""
+    record, features = coefficients.record, coefficients.record.encoder.features
+    grove, columns = record.predictor.grove, _leaf_columns(coefficients, sloped, alpha, interval)
+    assert grove is not None
+    rows: list[tuple[str, ...]] = []
+    stems: list[tuple[bool, ...]] = []
+    for number in (number for number, own in enumerate(grove.sloped) if own == sloped):
+        tree, splits = grove.trees[number], splits_of(grove.trees[number], features)
+        if record.predictor.is_sum:
+            rows.append((f"Tree {number}", *[""] * len(columns)))
+            stems.append(())
+        for node, way in list(tree.walk())[tree.n_leaves > 1 :]:
+            text, figures = "all rows", [""] * len(columns)
             if way:
-                text = branch_text(splits[way[-1][0]], way[-1][1], encoder.features, LEVELS_SHOWN)
-            leaf = tree.nodes["child"][node]
-            rows.append((text, *(own[leaf] if tree.is_leaf(node) else "" for _, own in columns)))
+                text = branch_text(splits[way[-1][0]], way[-1][1], features, LEVELS_SHOWN)
+            if tree.is_leaf(node):
+                figures = [
+                    own[grove.spans[number][tree.nodes["child"][node]]] for _, own in columns
+                ]
+            rows.append((text, *figures))
             stems.append(tuple(not left for _, left in way) or (True,))
+    header = "Rule", *(name for name, _ in columns)
+    align = "l".ljust(len(header), "r")
+    return Table(_tree_title(record, sloped), header, tuple(rows), align, tuple(stems))
+
+
+def _tree_title(record: Record, sloped: bool) -> str:
+    encoder, by_fission = record.encoder, record.details.get("fission", False)
     where = [
         *["for a typical group"] * bool(encoder.terms and record.family),
         *["at average linear terms"] * bool(encoder.linear_names),
         *["at zero offset"] * bool(encoder.offsets),
     ]
-    title = _headed(
-        "Tree",
-        bool(where) and f"{leaf_heading(record).lower()} {', '.join(where)}",
+    name, meaning = "Tree", bool(where) and f"{leaf_heading(record).lower()} {', '.join(where)}"
+    if record.predictor.is_sum:
+        name = ("Effect trees" if sloped else "Baseline trees") if encoder.n_slopes else "Trees"
+        meaning = f"a row gets {how_summed(record)}"
+    honest = "by data fission" if by_fission else "from the half that did not grow it"
+    return _headed(
+        name,
+        meaning,
         record.searched and "intervals ignore the search",
-        record.options.get("honest") and "honest: from the half that did not grow it",
-        bool(record.family) and not record.searched and "approximate intervals",
+        record.options.get("honest") and f"honest: {honest}",
+        (bool(record.family) or by_fission) and not record.searched and "approximate intervals",
     )
-    header = "Rule", *(name for name, _ in columns)
-    return Table(title, header, tuple(rows), "l".ljust(len(header), "r"), tuple(stems))
+
+
+def _leaf_texts(record: Record, figures: pd.DataFrame, name: str, error: float) -> list[str]:
+    """One column of `Coefficients.leaf_figures`."""
+    if record.predictor.is_sum and ratio_name(record):
+        return _as_ratios(figures[name])
+    return to_precision(figures[name], error)
+
+
+def _typical_error(table: pd.DataFrame) -> float:
+    return float(table["se"][table["se"] > 0].median())
 
 
 def _leaf_columns(
-    coefficients: Coefficients, alpha: float, interval: tuple[str, str]
+    coefficients: Coefficients, sloped: bool, alpha: float, interval: tuple[str, str]
 ) -> list[tuple[str, list[str]]]:
-    """With one effect in each leaf, the interval is that effect's."""
-    record, means = coefficients.record, coefficients.leaf_means(alpha)
-    names, error = ("estimate", "ci_lower", "ci_upper"), means["se"].median()
-    figures = [to_precision(means[name], error) for name in names]
-    columns = [("Leaf", list(map(str, range(len(means))))), *_counts(record)]
+    """For the leaves of all trees. With one effect in each, the interval is that effect's."""
+    record, table = coefficients.record, coefficients.leaf_figures(alpha)
+    index, names = coefficients.leaf_index(), ("estimate", "ci_lower", "ci_upper")
+    figures = [_leaf_texts(record, table, name, _typical_error(table)) for name in names]
+    columns = [("Leaf", list(map(str, index.get_level_values("leaf")))), *_counts(record)]
     columns.append((leaf_heading(record), figures[0]))
     tests = []
-    if record.predictor.n_slopes == 1:
-        effects, ratio = coefficients.leaf_effects(alpha), ratio_name(record)
+    if sloped and record.predictor.n_slopes == 1:
+        effects = coefficients.leaf_effects(alpha).droplevel("term").reindex(index)
+        ratio = ratio_name(record)
         figures = [
             _as_ratios(effects[name])
             if ratio
@@ -243,8 +289,9 @@ def _leaf_columns(
         tests = [("p", list(map(p_value, effects["pvalue"])))] * (not record.searched)
     columns += [*zip(interval, figures[1:], strict=True), *tests]
     if record.new_group:
-        values = coefficients.new_group.leaf_means(alpha)["estimate"]
-        columns.append((new_group_label(record), to_precision(values, error)))
+        values = coefficients.new_group.leaf_figures(alpha)
+        texts = _leaf_texts(record, values, "estimate", _typical_error(table))
+        columns.append((new_group_label(record), texts))
     return columns
 
 
@@ -263,33 +310,33 @@ def _counts(record: Record) -> list[tuple[str, list[str]]]:
 
 
 def _rules(record: Record) -> Table:
-    assert record.predictor.tree is not None
-    rules = leaf_rules(record.predictor.tree, record.encoder.features, LEVELS_SHOWN)
-    return Table("Rules", ("Leaf", "Rule"), tuple((str(i), r) for i, r in enumerate(rules)), "rl")
+    assert record.predictor.grove is not None
+    rules = leaf_rules(record.predictor.grove, record.encoder.features, LEVELS_SHOWN)
+    heading, labels = leaf_labels(record, range(len(rules)))
+    return Table("Rules", (heading, "Rule"), tuple(zip(labels, rules, strict=True)), "rl")
 
 
 def _leaves(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> list[Table]:
     listed, counts = _rules(record), dict(_counts(record))
     numbers, rules = zip(*listed.rows, strict=True)
     names = "estimate", "se", "ci_lower", "ci_upper"
-    figures = [*counts.values(), *(to_precision(table[n], table["se"].median()) for n in names)]
-    header = *counts, leaf_heading(record), "SE", *interval
+    figures = [*counts.values(), *(to_precision(table[n], _typical_error(table)) for n in names)]
+    header = *counts, "Adds" if record.predictor.is_sum else leaf_heading(record), "SE", *interval
     right = "r" * len(header)
     if max(map(len, rules)) <= _LONGEST_RULE_BESIDE_FIGURES:
         rows = tuple(zip(numbers, rules, *figures, strict=True))
-        return [Table("Leaves", ("Leaf", "Rule", *header), rows, f"rl{right}")]
+        return [Table("Leaves", (*listed.header, *header), rows, f"rl{right}")]
     rows = tuple(zip(numbers, *figures, strict=True))
-    return [Table("Leaves", ("Leaf", *header), rows, f"r{right}"), listed]
+    return [Table("Leaves", (listed.header[0], *header), rows, f"r{right}"), listed]
 
 
 def _new_group_table(record: Record, table: pd.DataFrame, interval: tuple[str, str]) -> Table:
     n_leaves = 0 if record.predictor.ensemble else record.predictor.n_leaves
     rows = []
     for place, (name, row) in enumerate(table.iterrows()):
-        is_leaf = place < n_leaves
-        precision = table["se"].iloc[:n_leaves].median() if is_leaf else row["se"]
+        precision = _typical_error(table.iloc[:n_leaves]) if place < n_leaves else row["se"]
         values = to_precision(row[["estimate", "se", "ci_lower", "ci_upper"]], precision)
-        rows.append((f"leaf {place}" if is_leaf else str(name), *values))
+        rows.append((str(name), *values))
     header = ("Term", "Estimate", "SE", *interval)
     return Table(f"{new_group_label(record)} values", header, tuple(rows), "lrrrr")
 

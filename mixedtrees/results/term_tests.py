@@ -1,4 +1,4 @@
-"""lmerTest's type III table, with a tree's leaves as a factor.
+"""lmerTest's type III table, with each tree's leaves as a factor.
 
 The hypotheses are SAS's. They are stated on the redundant columns, one for each cell of each term,
 so they do not depend on the coding. No rows are needed: every column is a polynomial in the
@@ -8,7 +8,7 @@ variables, and the encoder's aliases say which polynomials were zero in training
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,6 +22,7 @@ from mixedtrees.formula.matrices import Column
 from mixedtrees.formula.variables import Variable
 from mixedtrees.results.inference import Coefficients
 from mixedtrees.results.typical import reference_of
+from mixedtrees.trees.grove import TreeSum
 
 _ROUNDING = 1e-9
 
@@ -32,6 +33,7 @@ class _Axis(NamedTuple):
     variable: Variable | None
     size: int
     is_factor: bool
+    label: str = "leaf"
 
     @classmethod
     def of(cls, variable: Variable) -> "_Axis":
@@ -41,7 +43,7 @@ class _Axis(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.variable.expression.text if self.variable else "leaf"
+        return self.variable.expression.text if self.variable else self.label
 
     def unit(self, position: int) -> Floats:
         return np.eye(1, self.size, position)[0]
@@ -53,37 +55,61 @@ _Product: TypeAlias = dict[_Axis, Floats]
 _Sum: TypeAlias = list[tuple[float, _Product]]
 
 
+class _Trees(NamedTuple):
+    """A factor for each tree, and those of them whose leaves have regressions."""
+
+    every: list[_Axis]
+    sloped: list[_Axis]
+
+    @classmethod
+    def of(cls, record: Record) -> "_Trees":
+        grove, is_sum = record.predictor.grove, record.predictor.is_sum
+        if grove is None:
+            return cls([], [])
+        every = [
+            _Axis(None, tree.n_leaves, True, f"tree_{number}" if is_sum else "leaf")
+            for number, tree in enumerate(grove.trees)
+        ]
+        return cls(every, list(compress(every, grove.sloped)))
+
+
 def type_three_table(coefficients: Coefficients) -> pd.DataFrame:
     record = coefficients.record
-    leaf = _Axis(None, record.predictor.n_leaves, True)
-    terms = _terms(record, leaf)
+    trees = _Trees.of(record)
+    terms = _terms(record, trees)
     if not terms:
         raise UnavailableError(
             "This model has no linear term or leaves to test. To rank an ensemble's variables, "
             "use feature_importances()."
         )
-    rows = []
-    for term, matrix in zip(terms, _hypotheses(record, leaf, terms), strict=True):
+    grove, rows = record.predictor.grove, []
+    has_ties = isinstance(grove, TreeSum) and grove.has_ties
+    for term, matrix in zip(terms, _hypotheses(record, trees, terms), strict=True):
+        is_of_tree = not set(term).isdisjoint(trees.every)
         notes = {
             "nothing to test": not len(matrix),
-            "too significant: the splits were searched for": leaf in term and record.searched,
+            "too significant: the splits were searched for": is_of_tree and record.searched,
             "approximate: the trees are taken as known": record.predictor.ensemble,
             "approximate: a Wald test": record.family,
             "interpret with care: some columns were aliased": record.encoder.aliases,
+            "interpret with care: a split is in two trees": is_of_tree
+            and len(term) == 1
+            and has_ties,
         }
         rows.append((*coefficients.joint(matrix), "; ".join(n for n in notes if notes[n])))
     index = pd.Index([":".join(axis.name for axis in term) for term in terms], name="term")
     return pd.DataFrame(rows, columns=["F", "df_num", "df_den", "pvalue", "note"], index=index)
 
 
-def _terms(record: Record, leaf: _Axis) -> list[_Term]:
+def _terms(record: Record, trees: _Trees) -> list[_Term]:
     """In R's order."""
     encoder, predictor = record.encoder, record.predictor
     terms = [tuple(map(_Axis.of, term)) for term in reference_of(encoder, "anova()").terms]
-    if predictor.tree and not predictor.ensemble:
+    if predictor.grove and not predictor.ensemble:
         own = [term for term in terms if _is_in_leaves(record, term)]
         others = [term for term in terms if term not in own]
-        terms = [(leaf,), *own, *others, *((leaf, *term) for term in own)]
+        within = [(leaf, *term) for leaf in trees.sloped for term in own]
+        terms = [*((leaf,) for leaf in trees.every), *own, *others, *within]
     return sorted(terms, key=len)
 
 
@@ -100,9 +126,9 @@ def _product(column: Column) -> _Product:
     return weights
 
 
-def _hypotheses(record: Record, leaf: _Axis, terms: list[_Term]) -> list[Floats]:
+def _hypotheses(record: Record, trees: _Trees, terms: list[_Term]) -> list[Floats]:
     """For each term, rows that multiply the user's coefficients."""
-    constant = leaf.size > 0 or not all(column.parts for column in record.encoder.linear)
+    constant = bool(trees.every) or not all(column.parts for column in record.encoder.linear)
     listed: list[_Term] = [()] * constant + terms
     cells: list[_Product] = []
     owners, is_coded = [], []
@@ -112,14 +138,17 @@ def _hypotheses(record: Record, leaf: _Axis, terms: list[_Term]) -> list[Floats]
             cells.append({axis: axis.unit(position) for axis, position in cell.items()})
             owners.append(number - constant)
             is_coded.append(all(cell[axis] for axis in reduced))
-    redundant = _on_fitted_columns(record, leaf, cells)
+    reported, free = _reported_columns(record, trees)
+    on_free = _on_fitted_columns(record, trees, free, cells + reported * (free is not reported))
+    redundant = on_free[:, : len(cells)]
     chosen = _treatment_columns(redundant, np.array(is_coded))
     coded, owner = redundant[:, chosen], np.array(owners)[chosen]
     to_coded = np.linalg.inv(coded)
-    if len(set(owner) - {-1}) == 1:
+    if len(set(owner) - {-1}) == 1 and free is reported:
         functions = _sequential(record, coded)
     else:
         functions = _orthogonalised((to_coded @ redundant).T, owner, terms)[chosen].T
+    to_coded = to_coded if free is reported else to_coded @ on_free[:, len(cells) :]
     return [functions[owner == number] @ to_coded for number in range(len(terms))]
 
 
@@ -144,13 +173,27 @@ def _treatment_columns(redundant: Floats, is_coded: Bools) -> Ints:
     return np.sort(order[independent_columns(redundant[:, order])])
 
 
-def _on_fitted_columns(record: Record, leaf: _Axis, cells: list[_Product]) -> Floats:
-    """The R for which the columns `cells` were X @ R in training, with X in the user's units."""
+def _reported_columns(record: Record, trees: _Trees) -> tuple[list[_Product], list[_Product]]:
+    """What the user's coefficients multiply, and as many of those columns as are independent."""
+    grove, n_slopes = record.predictor.grove, record.encoder.n_slopes
+    terms = [{}, *map(_product, record.encoder.linear)]
+    leaves = [[{leaf: leaf.unit(number)} for number in range(leaf.size)] for leaf in trees.every]
+    if isinstance(grove, TreeSum):
+        own = [(leaves[tree][leaf] | terms[term], leaf) for term, tree, leaf, _ in grove.reported()]
+        return [c for c, _ in own] + terms, [c for c, leaf in own if leaf] + terms
+    columns = [own | term for term in terms[: 1 + n_slopes] for tree in leaves for own in tree]
+    columns += terms[1 + n_slopes :]
+    return columns, columns
+
+
+def _on_fitted_columns(
+    record: Record, trees: _Trees, fitted: list[_Product], cells: list[_Product]
+) -> Floats:
+    """The R for which the columns `cells` were `fitted` @ R in training."""
     encoder, n_slopes = record.encoder, record.encoder.n_slopes
     linear = list(map(_product, encoder.linear))
-    leaves = [{leaf: leaf.unit(number)} for number in range(leaf.size)]
-    fitted = [own | slope for slope in [{}, *linear[:n_slopes]] for own in leaves]
-    fitted += linear[n_slopes:]
+    sloped = trees.sloped or trees.every
+    leaves = [{leaf: leaf.unit(number)} for leaf in sloped for number in range(leaf.size)]
     zeros: list[_Sum] = []
     for alias in encoder.aliases:
         dropped = _product(alias.column)
@@ -211,6 +254,6 @@ def _sequential(record: Record, coded: Floats) -> Floats:
         root = np.diag(np.sqrt(record.leaf_counts[:, 0]))
     else:
         # The columns on the basis are orthonormal.
-        root = np.linalg.inv(record.basis.to_user(predictor.n_leaves, predictor.n_slopes))
+        root = np.linalg.inv(predictor.to_user(record.basis))
     triangle = np.asarray(np.linalg.qr(root @ coded, mode="r"))
     return triangle / triangle.diagonal()[:, None]

@@ -23,7 +23,7 @@ from mixedtrees.mixed.problem import Problem
 from mixedtrees.mixed.satterthwaite import Satterthwaite
 from mixedtrees.mixed.tempering import WorkingEstimate
 from mixedtrees.trees.criteria import Criterion, Evaluation
-from mixedtrees.trees.growth import Path
+from mixedtrees.trees.path import Path
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Outcome:
         What predicts new groups if `predictor` does not, and the estimate behind it.
     variances_from : tuple of Problem and Projection, optional
         The rows and the fit that estimated the variances, if `fit` only holds them.
+    tested : Projection, optional
+        The fit behind the coefficients and their tests, if that is of another response than `fit`.
     """
 
     predictor: Predictor
@@ -53,6 +55,7 @@ class Outcome:
     variances_from: tuple[Problem, Projection] | None = None
     notes: tuple[str, ...] = ()
     remarks: tuple[str, ...] = ()
+    tested: Projection | None = None
 
     @property
     def leaves_converged(self) -> bool:
@@ -66,6 +69,8 @@ class Refittable(Protocol):
     def _estimate(
         self, problem: Problem, reml: bool, rng: np.random.Generator, quiet: bool
     ) -> Outcome: ...
+
+    def _better_as_sum(self, problem: Problem, reml: bool) -> tuple[str, float, str] | None: ...
 
     def _updated(self, formula: str | None, data: Any, options: dict[str, Any]) -> Any: ...
 
@@ -96,9 +101,10 @@ class Training:
 
     @cached_property
     def satterthwaite(self) -> Satterthwaite:
-        fit = self.outcome.fit
+        fit = self.outcome.tested or self.outcome.fit
         if not self.problem.family:
-            return Satterthwaite.of(self.likelihood(self.reml), fit.estimate)
+            likelihood = Likelihood(fit.covariance.structure, fit.columns, fit.response, self.reml)
+            return Satterthwaite.of(likelihood, fit.estimate)
         # An ensemble's variances are not those that maximise this likelihood.
         if self.outcome.predictor.ensemble:
             return Satterthwaite.known(fit.whitener @ fit.whitener.T, len(fit.estimate.params))

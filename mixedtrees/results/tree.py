@@ -1,8 +1,9 @@
-"""The result of fitting a single tree."""
+"""The result of fitting a tree, or a sum of trees."""
 
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from mixedtrees._options import (
@@ -29,15 +30,15 @@ from mixedtrees.results.prediction import describe_target
 from mixedtrees.results.results import Results
 from mixedtrees.results.rules import branch_text, cut_text, leaf_rules
 from mixedtrees.results.summary import CRITERION_NAMES
-from mixedtrees.trees.growth import Step
-from mixedtrees.trees.tree import Tree
+from mixedtrees.trees.grove import Grove
+from mixedtrees.trees.path import Step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class TreeResults(Results):
-    """A fitted tree: `Results`, with its leaves and its growth.
+    """A fitted tree, or sum of trees: `Results`, with its leaves and its growth.
 
     Examples
     --------
@@ -46,9 +47,14 @@ class TreeResults(Results):
     """
 
     @property
-    def _tree(self) -> Tree:
-        assert self._record.predictor.tree is not None
-        return self._record.predictor.tree
+    def _grove(self) -> Grove:
+        assert self._record.predictor.grove is not None
+        return self._record.predictor.grove
+
+    @property
+    def n_trees(self) -> int:
+        """How many trees have a split."""
+        return sum(tree.n_leaves > 1 for tree in self._grove.trees)
 
     @property
     def leaves(self) -> pd.DataFrame:
@@ -66,12 +72,15 @@ class TreeResults(Results):
         ``mean``, ``mean_se``, ``mean_lower`` and ``mean_upper`` are on that of the response: the
         leaf's mean where the linear terms have their training averages, and random effects and
         offset are zero. Summaries and plots show those.
+
+        A sum is indexed by ``tree`` and ``leaf``. Its ``estimate`` is what the leaf adds to
+        ``fe_params["Intercept"]``, and averages zero over the rows within each tree. Summaries and
+        plots show that. Its ``mean`` has the other trees at that average.
         """
-        record, count = self._record, self._tree.n_leaves
-        table = self._coefficients.table().iloc[:count]
-        new = self._coefficients.new_group.table().iloc[:count]
+        record, coefficients = self._record, self._coefficients
+        table, new = coefficients.leaf_values(), coefficients.new_group.leaf_values()
         columns = {
-            "rule": leaf_rules(self._tree, record.encoder.features),
+            "rule": leaf_rules(self._grove, record.encoder.features),
             "n": record.leaf_counts[:, 0],
             "groups": record.leaf_counts[:, 1],
             **{name: table[name].to_numpy() for name in ("estimate", "se", "ci_lower", "ci_upper")},
@@ -87,7 +96,7 @@ class TreeResults(Results):
                 )
             ),
         }
-        return pd.DataFrame(columns, index=pd.RangeIndex(count, name="leaf"))
+        return pd.DataFrame(columns, index=coefficients.leaf_index())
 
     @property
     def leaf_effects(self) -> pd.DataFrame:
@@ -95,7 +104,8 @@ class TreeResults(Results):
 
         The columns are ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, and the 95% interval
         ``ci_lower``, ``ci_upper``; they are on the scale of the link, and valid after
-        ``honest=True``.
+        ``honest=True``. In a sum the index starts with ``tree``, only the trees that terms multiply
+        are listed, and each leaf's effect has any other such tree at its average.
         """
         self._require_slopes("leaf_effects")
         return self._coefficients.leaf_effects()
@@ -133,6 +143,7 @@ class TreeResults(Results):
         (the left branch); ``depth`` and ``n`` of the leaf that was split; ``criterion`` after the
         split and the refit; the split's ``gain``; ``charge``, the gain that a search of pure noise
         would exceed with probability about ``alpha``; and ``kept``, whether pruning kept the split.
+        A sum also has the ``tree`` that the split is in.
         """
         record, features = self._record, self._record.encoder.features
         rows = [
@@ -155,6 +166,8 @@ class TreeResults(Results):
         table = pd.DataFrame(
             rows, columns=columns, index=pd.RangeIndex(1, len(rows) + 1, name="step")
         )
+        if record.predictor.is_sum:
+            table["tree"] = np.array([step.tree for step in record.steps], dtype=int)
         return table.astype({"criterion": float, "gain": float, "charge": float, "kept": bool})
 
     def _cut(self, step: Step) -> float | str:
@@ -167,7 +180,7 @@ class TreeResults(Results):
         return split.threshold if info.kind == "numeric" else cut_text(split, info)
 
     @strict_keywords
-    def apply(self, data: Any = None) -> pd.Series:
+    def apply(self, data: Any = None) -> pd.Series | pd.DataFrame:
         """Find each row's leaf.
 
         Parameters
@@ -179,7 +192,8 @@ class TreeResults(Results):
         Returns
         -------
         Series of int, shape (n,)
-            Row labels of `leaves`, on the index of `data`.
+            Row labels of `leaves`, on the index of `data`. A sum gives a DataFrame of shape
+            (n, trees), with a column for each tree.
 
         Examples
         --------
@@ -192,13 +206,17 @@ class TreeResults(Results):
         else:
             frame = as_frame(data)
             features, index = self._record.encoder.encode_features(frame), frame.index.copy()
-        return pd.Series(self._tree.apply(features), index=index, name="leaf")
+        leaves = self._grove.apply(features)
+        if self._record.predictor.is_sum:
+            return pd.DataFrame(leaves.T, index, pd.RangeIndex(len(leaves), name="tree"))
+        return pd.Series(leaves[0], index=index, name="leaf")
 
     @strict_keywords
     def compare_leaves(self, method: str = "holm", alpha: float = 0.05) -> pd.DataFrame:
         """Test the difference between every pair of leaves. Valid after ``honest=True``.
 
-        They are compared on the scale of the link, at the average of the linear terms.
+        They are compared on the scale of the link, at the average of the linear terms. In a sum,
+        the pairs and the correction are within each tree.
 
         Parameters
         ----------
@@ -273,6 +291,8 @@ class TreeResults(Results):
     ) -> "Axes":
         """Draw the tree: rules on the branches, and beside each leaf its estimates or its data.
 
+        The trees of a sum lie side by side, on one scale.
+
         Parameters
         ----------
         leaves : {"estimates", "data"}
@@ -321,7 +341,7 @@ class TreeResults(Results):
             panel, note = data_panel(
                 record, self._training("plot_tree(leaves='data')"), members, by
             )
-            if record.options.get("honest"):
+            if record.n_estimation < record.n_rows:
                 note += " Honest fit: these are the rows that did not grow the tree."
             return draw_tree(branches, [*panels, panel], note, ax)
         names, left_out = pictures.chosen_terms(record, terms)
@@ -371,10 +391,11 @@ class TreeResults(Results):
         require_matplotlib()
         self._require_slopes("plot_effects()")
         record, coefficients = self._record, self._coefficients
-        rules = pictures.subgroup_rules(record, check_flag("short_labels", short_labels))
-        members = [range(leaf, leaf + 1) for leaf in range(len(rules))]
+        rules = pictures.short_rules(record, check_flag("short_labels", short_labels))
+        places = [place for span in self._grove.effect_spans.values() for place in span]
+        rules, members = [rules[at] for at in places], [range(at, at + 1) for at in places]
         names, left_out = pictures.chosen_terms(record, terms)
-        panels = pictures.count_columns(record, members) + pictures.group_column(record)
+        panels = pictures.count_columns(record, members, as_rows=True)
         charts = [pictures.effects(coefficients, name, members, alpha) for name in names]
         for chart in charts:
             panels += [*chart.figures(), chart]
@@ -412,7 +433,9 @@ class TreeResults(Results):
 
 def _path_note(record: Record) -> str:
     sentences = ["The criterion ignores the search, so it flatters larger trees."]
-    if record.options.get("honest"):
+    if record.details.get("fission"):
+        sentences.append("It is of the response with added noise, which grew the tree.")
+    elif record.options.get("honest"):
         sentences.append("It is of the half of the data that grew the tree.")
     if record.details.get("traces_estimated"):
         sentences.append(ESTIMATED_TRACES)

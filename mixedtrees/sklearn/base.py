@@ -246,6 +246,7 @@ class TreeOptions(MixedEstimator):
     refit: str = "split"
     variance: str = "likelihood"
     honest: bool = False
+    n_trees: int | str = 1
 
 
 @with_parameters

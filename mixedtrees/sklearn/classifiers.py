@@ -151,6 +151,8 @@ class MixedTreeClassifier(_Classifier, TreeOptions):
     honest : bool
         Whether to grow the tree on half of the groups and estimate on the other half, for valid
         intervals and tests.
+    n_trees : int or "auto"
+        The most trees for each ``tree()`` term, whose values are added up.
 
     Examples
     --------

@@ -81,6 +81,8 @@ class MixedTreeRegressor(_Regressor, TreeOptions):
     honest : bool
         Whether to grow the tree on half of the groups and estimate on the other half, for valid
         intervals and tests.
+    n_trees : int or "auto"
+        The most trees for each ``tree()`` term, whose values are added up.
     family : {"gaussian", "binomial", "poisson", "negative_binomial"}, or a statsmodels family
         The distribution of the response; see `glmer` for how a binomial one is written.
     reml : bool

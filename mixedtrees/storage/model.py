@@ -21,11 +21,11 @@ from mixedtrees.storage.formula import write_state
 from mixedtrees.storage.random_terms import read_posterior, write_posterior
 from mixedtrees.storage.trees import (
     read_ensemble,
+    read_grove,
     read_steps,
-    read_tree,
     write_ensemble,
+    write_grove,
     write_steps,
-    write_trees,
 )
 
 _NEW_GROUP = "forecast/"
@@ -40,6 +40,7 @@ def write_record(record: Record, statistics: Statistics) -> Contents:
         {
             "written_by": __version__,
             "kind": record.kind,
+            "is_sum": record.predictor.is_sum,
             "reml": bool(record.reml),
             "converged": bool(record.converged),
             "n_rows": int(record.n_rows),
@@ -84,8 +85,8 @@ def _write_predictor(
     contents.put("unscaled_covariance", predictor.unscaled_covariance)
     contents.put("satterthwaite/uncertainty", satterthwaite.uncertainty)
     contents.put("satterthwaite/slopes", satterthwaite.slopes)
-    if predictor.tree:
-        write_trees(contents, "tree", [predictor.tree], features)
+    if predictor.grove:
+        write_grove(contents, predictor.grove, features)
     if predictor.ensemble:
         write_ensemble(contents, predictor.ensemble, features)
     write_posterior(contents, predictor.posterior.summarised())
@@ -177,10 +178,12 @@ def _read_new_group(
     part = contents.under(_NEW_GROUP)
     predictor = _read_predictor(part, kind, encoder)
     require(
-        predictor.n_leaves == first.n_leaves, "its new group values have other leaves than its tree"
+        predictor.n_leaves == first.n_leaves
+        and len(predictor.coefficients) == len(first.coefficients),
+        "its new group values have other leaves than its tree",
     )
     # The file repeats the tree only so that both predictors are laid out alike.
-    predictor = replace(predictor, tree=first.tree)
+    predictor = replace(predictor, grove=first.grove)
     return NewGroupValues(predictor, float(part.floats("scale", (), least=0)), frozenset(terms))
 
 
@@ -188,18 +191,21 @@ def _read_predictor(contents: Contents, kind: str, encoder: Encoder) -> Predicto
     coefficients = contents.floats("coefficients", (None,))
     # This square array bounds the tree's size by the root of the file's, before the tree is walked.
     covariance = contents.floats("unscaled_covariance", 2 * coefficients.shape)
-    tree = ensemble = None
-    if KINDS[kind].shape == "ensemble":
-        tree = read_tree(contents, encoder.features, most_leaves=1)
+    shape, grove, ensemble = KINDS[kind].shape, None, None
+    is_sum = contents.version not in (1, 2) and typed(contents.fields, "is_sum", bool)
+    require(kind == "retco" or not is_sum, "its kind of model has no sum of trees")
+    require(
+        kind == "retco" or not encoder.n_slopes, "its kind of model has no regression in each leaf"
+    )
+    if shape != "linear":
+        grove = read_grove(contents, encoder, is_sum, len(coefficients) if shape == "tree" else 1)
+    if shape == "ensemble":
         ensemble = read_ensemble(contents, encoder.features)
-    elif KINDS[kind].shape == "tree":
-        tree = read_tree(contents, encoder.features, most_leaves=len(coefficients))
-    n_leaves, n_slopes = tree.n_leaves if tree else 0, encoder.n_slopes
-    require(kind == "retco" or not n_slopes, "its kind of model has no regression in each leaf")
-    width = n_leaves * (1 + n_slopes) + len(encoder.linear) - n_slopes
+    width = grove.width(len(encoder.linear)) if grove else len(encoder.linear)
     require(len(coefficients) == width, "its coefficients do not match its terms")
+    n_leaves = 1 if is_sum else grove.n_leaves if grove else 0
     posterior = read_posterior(contents, encoder, n_leaves, width)
-    return Predictor(tree, ensemble, coefficients, covariance, posterior, n_slopes)
+    return Predictor(grove, ensemble, coefficients, covariance, posterior)
 
 
 def _read_statistics(contents: Contents, record: Record) -> SavedStatistics:
@@ -258,6 +264,7 @@ def read_details(fields: dict[str, Any]) -> dict[str, Any]:
         typed(details, "seed", int)
     for name, kind in {
         "tempered": bool,
+        "fission": bool,
         "n_quad": int,
         "traces_estimated": bool,
         "degrees_by_scale": bool,

@@ -57,7 +57,7 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
 
 
 def read_posterior(contents: Contents, encoder: Encoder, n_leaves: int, width: int) -> Posterior:
-    """`width` is the number of coefficients."""
+    """`n_leaves` and `width` are those of X."""
     infos = encoder.terms
     weights = contents.floats("rows/weights", (None,), least=_POSITIVE)
     n_rows = len(weights)
@@ -88,7 +88,8 @@ def _read_columns(
     if not len(leaf):
         return Columns.of(contents.floats("rows/columns", (n_rows, width)))
     require(len(leaf) == n_rows, "some of its rows have no leaf")
-    linear = contents.floats("rows/columns", (n_rows, len(encoder.linear)))
+    n_others = width - n_leaves - (n_leaves - 1) * encoder.n_slopes
+    linear = contents.floats("rows/columns", (n_rows, n_others))
     return Columns.in_leaves(leaf, n_leaves, linear, encoder.n_slopes)
 
 

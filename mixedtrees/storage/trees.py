@@ -7,9 +7,10 @@ import numpy as np
 from mixedtrees._typing import Bools, Ints
 from mixedtrees.ensembles.curves import Curve
 from mixedtrees.ensembles.ensemble import Ensemble
-from mixedtrees.formula import FeatureInfo
+from mixedtrees.formula import Encoder, FeatureInfo
 from mixedtrees.storage.file import Contents, require
-from mixedtrees.trees.growth import Step
+from mixedtrees.trees.grove import Grove, LoneTree, TreeSum
+from mixedtrees.trees.path import Step
 from mixedtrees.trees.tree import ABSENT, NODE, Split, Tree
 
 # Beyond this many days, a date or a duration overflows when it is printed.
@@ -103,13 +104,30 @@ def write_ensemble(contents: Contents, ensemble: Ensemble, features: Sequence[Fe
     contents.put("curves/values", np.concatenate([[], *(curve.values for curve in curves)]))
 
 
-def read_tree(contents: Contents, features: Sequence[FeatureInfo], most_leaves: int) -> Tree:
-    """The tree whose leaves have coefficients."""
-    contents.integers("tree/n_leaves", "int64", (1,), 1, most_leaves)
-    (tree,) = _read_trees(contents, "tree", features)
-    numbers = [tree.nodes["child"][node] for node, _ in tree.walk() if tree.is_leaf(node)]
-    require(numbers == list(range(tree.n_leaves)), "the tree's leaves are not numbered in order")
-    return tree
+def write_grove(contents: Contents, grove: Grove, features: Sequence[FeatureInfo]) -> None:
+    write_trees(contents, "tree", grove.trees, features)
+    if isinstance(grove, TreeSum):
+        contents.put("sum/sloped", grove.sloped, "int8")
+        contents.put("sum/coding", grove.coding)
+
+
+def read_grove(contents: Contents, encoder: Encoder, is_sum: bool, most_leaves: int) -> Grove:
+    """The trees whose leaves have coefficients; `most_leaves` bounds their splits."""
+    sizes = contents.integers("tree/n_leaves", "int64", (None if is_sum else 1,), 1, most_leaves)
+    fits = 0 < len(sizes) <= most_leaves + len(encoder.formula) and (sizes - 1).sum() < most_leaves
+    require(fits, "it has more trees or splits than coefficients")
+    trees = _read_trees(contents, "tree", encoder.features)
+    for tree in trees:
+        numbers = [tree.nodes["child"][node] for node, _ in tree.walk() if tree.is_leaf(node)]
+        require(
+            numbers == list(range(tree.n_leaves)), "the tree's leaves are not numbered in order"
+        )
+    if not is_sum:
+        return LoneTree.of(trees[0], encoder.n_slopes)
+    sloped = contents.integers("sum/sloped", "int8", sizes.shape, most=1).astype(bool)
+    require(sloped.any() == bool(encoder.n_slopes), "its trees do not suit its terms")
+    coding = contents.floats("sum/coding", (1 + encoder.n_slopes, int(sizes.sum()), None))
+    return TreeSum(trees, tuple(sloped.tolist()), encoder.n_slopes, coding)
 
 
 def read_ensemble(contents: Contents, features: Sequence[FeatureInfo]) -> Ensemble:
@@ -189,6 +207,7 @@ def write_steps(
     splits["first_side"] = np.where(counts > 0, np.cumsum(counts) - counts, -1)
     write_splits(contents, "path", splits, np.concatenate([(), *sides]), features)
     contents.put("path/node", [step.node for step in steps], "int64")
+    contents.put("path/tree", [step.tree for step in steps], "int64")
     contents.put("path/depth", [step.depth for step in steps], "int64")
     contents.put("path/n_rows", [step.n_rows for step in steps], "int64")
     contents.put("path/charge", [step.charge for step in steps])
@@ -200,6 +219,9 @@ def read_steps(
     contents: Contents, features: Sequence[FeatureInfo], n_params: int
 ) -> tuple[Step, ...]:
     node = contents.integers("path/node", "int64", (None,))
+    tree = np.zeros_like(node)
+    if contents.version not in (1, 2):
+        tree = contents.integers("path/tree", "int64", node.shape)
     depth = contents.integers("path/depth", "int64", node.shape)
     n_rows = contents.integers("path/n_rows", "int64", node.shape)
     charge = contents.figures("path/charge", node.shape)
@@ -219,6 +241,7 @@ def read_steps(
             charge=float(charge[s]),
             params=params[s],
             scale=float(scale[s]),
+            tree=int(tree[s]),
         )
         for s, split in enumerate(splits)
     )

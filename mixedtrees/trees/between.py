@@ -11,12 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from mixedtrees._tuning import LARGE_REFIT_TOLERANCE, LOOK_AHEAD, NOISE_SHARE
+from mixedtrees._tuning import LARGE_REFIT_TOLERANCE, NOISE_SHARE
 from mixedtrees._typing import Bools, Ints
 from mixedtrees.mixed.fitting import fit_mixed
 from mixedtrees.mixed.problem import Problem
-from mixedtrees.trees.growth import Grower, Path, Rules, Step, prune_by_charge, ratio_gain, tree_of
+from mixedtrees.trees.growth import Grower, ratio_gain
 from mixedtrees.trees.leaf import Leaf
+from mixedtrees.trees.path import Path, Step, prune_by_charge, tree_of
+from mixedtrees.trees.rules import Rules
 
 
 def second_start(plain: Path, root: Leaf, tick: Callable[[], object] | None) -> Rules | None:
@@ -27,12 +29,9 @@ def second_start(plain: Path, root: Leaf, tick: Callable[[], object] | None) -> 
     room = max(min(limits) // 2, not prune_by_charge(plain.steps))
     if not (between.any() and room):
         return None
-    rules, steps = replace(plain.rules, between=between, n_between=room), []
-    for step in Grower(problem, rules, None, tick, plain.root.params, root):
-        steps.append(step)
-        if len(steps) == room or len(steps) > prune_by_charge(steps) + LOOK_AHEAD:
-            break
-    count = _last_lacked(plain, steps[: prune_by_charge(steps)])
+    rules = replace(plain.rules, between=between, n_between=room)
+    steps = Grower(problem, rules, None, tick, plain.root.params, root).paying_steps(room)
+    count = _last_lacked(plain, steps)
     return replace(rules, n_between=count) if count else None
 
 
@@ -71,17 +70,19 @@ def _last_lacked(plain: Path, steps: Sequence[Step]) -> int:
     refit = partial(fit_mixed, problem, reml=reml, tolerance=LARGE_REFIT_TOLERANCE)
     fit = refit(columns, start=plain.variances(kept).params)
     for count in range(len(steps), 0, -1):
-        rows = _left_rows(problem, steps[:count])
-        if fit.gain(rows).degrees < columns.per_leaf:
+        rows, step = _left_rows(problem, steps[:count]), steps[count - 1]
+        if step.term.gain(fit, rows).degrees < step.term.degrees(columns):
             continue
-        wider = columns.beside(columns.added_by(rows))
-        after = refit(wider, start=fit.estimate.params, near=fit.estimate)
-        if ratio_gain(fit, rows, after.estimate, reml) > steps[count - 1].charge:
+        free, judged = step.term.added(fit, rows)
+        near = partial(refit, start=fit.estimate.params, near=fit.estimate)
+        before = near(columns.beside(free)) if free.size else fit
+        after = near(before.columns.beside(judged))
+        if ratio_gain(before, judged, after.estimate, reml) > step.charge:
             return count
     return 0
 
 
 def _left_rows(problem: Problem, steps: Sequence[Step]) -> Ints:
     """Those that the last step sends left."""
-    tree = tree_of(steps)
-    return np.flatnonzero(tree.apply(problem.features) == tree.nodes["child"][2 * len(steps) - 1])
+    tree = tree_of(steps, steps[-1].tree)
+    return np.flatnonzero(tree.apply(problem.features) == tree.nodes["child"][-2])

@@ -177,23 +177,33 @@ class CutScorer:
     def __call__(self, leaf: Leaf, left: Ints) -> tuple[float, float]:
         """The change and the gain of sending the positions `left` of a leaf to a new leaf."""
         evaluation, rows = self._evaluation, leaf.rows[left]
-        fit, criterion = evaluation.fit, evaluation.criterion
-        by_gain = evaluation.by_gain
-        if by_gain or fit.columns.slopes:
-            gain, degrees = fit.gain(rows)
-            if degrees < fit.columns.per_leaf:
+        fit, term, by_gain = evaluation.fit, leaf.term, evaluation.by_gain
+        if by_gain or term.width(fit.columns) > 1:
+            gain, degrees = term.gain(fit, rows)
+            if degrees < term.degrees(fit.columns):
                 return np.inf, 0.0
             if by_gain:
                 return degrees * evaluation.penalty - gain, gain
-            after = Evaluation(criterion, fit.with_columns(fit.columns.parted(rows)))
-            return evaluation.unit * (after.value() - self._value), gain
-        image = fit.apply(fit.columns.added_by(rows))
+            return self.change(leaf, left, fit.with_columns), gain
+        image = fit.apply(term.added(fit, rows)[1])
         d, total = float(image[rows].sum()), float(fit.dual[rows].sum())
         if d <= ALIASED * fit.covariance.structure.weights[leaf.rows].sum():
             return np.inf, 0.0
         spread = self._evaluation.unshared(image)
         change = _change(self._state, self._current, image.ravel(), spread.ravel(), d, total)
         return change, total * total / d
+
+    def change(self, leaf: Leaf, left: Ints, refit: Callable[[Columns], Projection]) -> float:
+        """That of the criterion, from fits with and without the columns that a cut is judged by."""
+        evaluation, fit = self._evaluation, self._evaluation.fit
+        free, judged = leaf.term.added(fit, leaf.rows[left])
+
+        def value(columns: Columns) -> float:
+            return Evaluation(evaluation.criterion, refit(columns)).value()
+
+        columns = fit.columns.beside(free) if free.size else fit.columns
+        before = value(columns) if free.size else self._value
+        return evaluation.unit * (value(columns.beside(judged)) - before)
 
 
 def _current_loss(state: _State) -> float:
@@ -270,9 +280,7 @@ def _scan(
 def refitting_scan(
     evaluation: Evaluation, min_leaf: int, refit: Callable[[Columns], Projection]
 ) -> Scan:
-    columns, criterion = evaluation.fit.columns, evaluation.criterion
-    at_current_variances = CutScorer(evaluation)
-    current = evaluation.value()
+    scorer = CutScorer(evaluation)
 
     def scan(leaf: Leaf, sequences: Sequences) -> Floats:
         scores = blank_scores(sequences)
@@ -282,11 +290,10 @@ def refitting_scan(
                 if not min_leaf <= position + 1 <= len(order) - min_leaf:
                     continue
                 score[TRIED] += 1
-                change, gain = at_current_variances(leaf, order[: position + 1])
+                change, gain = scorer(leaf, order[: position + 1])
                 if change == np.inf:
                     continue
-                fit = refit(columns.parted(leaf.rows[order[position + 1 :]]))
-                change = evaluation.unit * (Evaluation(criterion, fit).value() - current)
+                change = scorer.change(leaf, order[: position + 1], refit)
                 if change < bar:
                     bar = change - TIE * abs(change)
                     score[[CHANGE, GAIN, POSITION]] = change, gain, position

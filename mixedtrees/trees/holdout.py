@@ -1,8 +1,8 @@
-"""Holding rows out: folds that match the prediction set, their errors, and honest halves."""
+"""Holding rows out: folds that match the prediction set, and their errors."""
 
 import numpy as np
 
-from mixedtrees._tuning import FEWEST_HONEST_UNITS, LARGEST_HONEST_UNIT, LARGEST_UNIT
+from mixedtrees._tuning import LARGEST_UNIT
 from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.kriging import Kriging
 from mixedtrees.covariance.layout import cells, connected_blocks
@@ -11,9 +11,6 @@ from mixedtrees.covariance.terms import KernelTerm
 from mixedtrees.errors import DataError
 from mixedtrees.mixed.posterior import predict_terms
 from mixedtrees.mixed.problem import Problem
-
-# This many variables are enough to tell units apart; ties go by label.
-_TELLING = 10
 
 
 def independent_units(structure: Structure) -> Ints:
@@ -122,41 +119,3 @@ def _regions(points: np.ndarray, count: int) -> Ints:
         middle = np.median(along)
         region[rows[along > middle if along.max() > middle else along >= middle]] = number
     return cells([region])
-
-
-def checked_units(structure: Structure) -> Ints:
-    """The independent sets of rows, if they allow two independent halves."""
-    units = independent_units(structure)
-    sizes = np.bincount(units)
-    if len(sizes) < FEWEST_HONEST_UNITS or sizes.max() > LARGEST_HONEST_UNIT * len(units):
-        raise DataError(
-            f"honest=True needs two independent halves of the data, so at least "
-            f"{FEWEST_HONEST_UNITS} unconnected groups of comparable size; these random terms "
-            f"leave {len(sizes)}, the "
-            f"largest with {sizes.max():,} of {len(units):,} rows. Crossed factors, and gp() or "
-            "ar1() without a bar, tie all rows together. Make a small crossed factor a linear "
-            "term, give the process a bar, or use honest=False."
-        )
-    return units
-
-
-def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """The rows that grow the tree and the rows that estimate it."""
-    units = _by_variables(checked_units(problem.structure), problem)
-    n_units = int(units.max()) + 1
-    grows = (rng.permutation(n_units) < n_units // 2)[units]
-    return np.flatnonzero(grows), np.flatnonzero(~grows)
-
-
-def _by_variables(units: Ints, problem: Problem) -> Ints:
-    """Number the units by the ranks of their variables, not by their labels or their places.
-
-    The response must have no say: with a fixed seed it would tie the halves to each other.
-    """
-    # Only the first linear column is ranked alike however the basis was rounded.
-    telling = [*problem.linear.T[:1], problem.structure.weights]
-    telling += list(problem.features.values[:_TELLING])
-    ranks = (np.unique(values, return_inverse=True)[1] for values in telling)
-    # Single-precision terms add up exactly, so in any order.
-    marks = [np.bincount(units, np.sqrt(rank + 1.0).astype(np.float32)) for rank in ranks]
-    return np.argsort(np.lexsort(marks))[units]

@@ -1,17 +1,19 @@
 """A leaf during growth: its rows, kept sorted by every variable, and what a scan says of them."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from mixedtrees._jit import compiled
+from mixedtrees._jit import compiled, inner
 from mixedtrees._tuning import LEAST_EVIDENCE, TIE
 from mixedtrees._typing import Bools, Floats, Ints
-from mixedtrees.covariance.columns import lower_root
+from mixedtrees.covariance.columns import Columns, lower_root
+from mixedtrees.mixed.gls import Gain, Projection
 from mixedtrees.mixed.problem import Features
+from mixedtrees.trees.tree import Split
 
 # The columns of a table of scores: the best cut's change of n times the criterion (for AIC, also
 # times the residual variance), its (u'Py)² / u'Pu and its position; the number of cuts tried; and,
@@ -41,11 +43,62 @@ class Sequences(NamedTuple):
         return Sequences(self.variable[wanted], self.order[wanted], self.breaks[wanted])
 
 
-class Quorum(NamedTuple):
-    """Each side of a cut must hold rows of `least` groups; `codes` has all rows' groups."""
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One ``tree()`` of a formula, and what a cut in its trees adds to X.
 
+    Attributes
+    ----------
+    variables : ndarray of bool, shape (m,), or None
+        Those that it may split on, if not all.
+    min_leaf : int
+        The fewest rows in a leaf, if that is more than the search's own limit.
+    sloped : bool
+        Whether its leaves have the slopes of X, if there are any.
+    beside_baseline : bool
+        Whether another tree explains the level. A cut here still frees that, but only its slopes
+        count for it.
+    """
+
+    variables: Bools | None = None
+    min_leaf: int = 1
+    sloped: bool = True
+    beside_baseline: bool = False
+
+    def width(self, columns: Columns) -> int:
+        return columns.per_leaf if self.sloped else 1
+
+    def degrees(self, columns: Columns) -> int:
+        """How many coefficients a cut is judged by."""
+        return self.width(columns) - self.beside_baseline
+
+    def gain(self, fit: Projection, rows: Ints) -> Gain:
+        whole = fit.gain(rows, self.width(fit.columns))
+        level = fit.gain(rows, 1) if self.beside_baseline else Gain(0.0, 0)
+        return Gain(whole.value - level.value, whole.degrees - level.degrees)
+
+    def added(self, fit: Projection, rows: Ints) -> tuple[Floats, Floats]:
+        """The columns that a leaf of these rows adds: those that come free, and those judged."""
+        added = fit.columns.added_by(rows)[:, : self.width(fit.columns)]
+        if not self.beside_baseline:
+            return added[:, :0], added
+        return added[:, : fit.gain(rows, 1).degrees], added[:, 1:]
+
+
+# That of a tree that stands alone.
+LONE = Term()
+
+
+class Least(NamedTuple):
+    """What a side of a cut must hold: `rows`, `groups`, and `LEAST_EVIDENCE`.
+
+    `codes` and `evidence` have an entry for each row of the data, or none if they set no limit.
+    """
+
+    rows: int
+    groups: int
     codes: Ints
-    least: int
+    evidence: Floats
 
 
 @dataclass
@@ -59,9 +112,12 @@ class Leaf:
         The threshold variables, missing values last; None once the leaf may not be split.
     drawn : ndarray of bool, shape (m,), or None
         The variables that this leaf may split on, if not all.
-    quorum : Quorum or None
-    evidence : ndarray, shape (rows,), or None
-        What each of the leaf's rows adds to a side, which needs `LEAST_EVIDENCE`.
+    least : Least or None
+    tree, term : int and Term
+        In a sum, the number of its tree, and that tree's term.
+    taken : list of Split
+        The splits of the sum's other trees. A cut keeps a leaf's width from each, or falls on it,
+        since the two together would give the rows between them a value of their own.
     """
 
     node: int
@@ -71,8 +127,10 @@ class Leaf:
     features: Features
     ranked: Sequences | None
     drawn: Bools | None = None
-    quorum: Quorum | None = None
-    evidence: Floats | None = None
+    least: Least | None = None
+    tree: int = 0
+    term: Term = LONE
+    taken: list[Split] = field(default_factory=list)
 
     @classmethod
     def root(cls, features: Features) -> Self:
@@ -83,11 +141,18 @@ class Leaf:
             ranked.order[s], ranked.breaks[s] = _rank(features.values[variable])
         return cls(0, 0, 0, np.arange(n), features, ranked)
 
+    def for_term(self, number: int, term: Term) -> Self:
+        """The root from which a term's trees start, the first of which has this number."""
+        assert self.ranked is not None
+        assert term.variables is not None
+        ranked = self.ranked.only(term.variables[self.ranked.variable])
+        return replace(self, ranked=ranked, tree=number, term=term)
+
     def sequences(
         self, dual: Floats, weights: Floats, slopes: Sequence[Floats] = ()
     ) -> list[Sequences]:
         """Every ordering to scan; levels are ordered by what they leave unexplained."""
-        rows = self.rows
+        rows, slopes = self.rows, slopes if self.term.sloped else ()
         by_level = [
             (variable, *_rank(_level_ranks(means)[codes]))
             for variable, codes in self._level_codes
@@ -120,6 +185,12 @@ class Leaf:
             for i, place in enumerate([self.column, column])
         ]
 
+    def keep_clear_of(self, split: Split) -> None:
+        """Add to the splits that are `taken`."""
+        for sequences in self._by_threshold:
+            self._keep_clear(sequences, [split])
+        self.taken.append(split)
+
     @cached_property
     def _by_threshold(self) -> list[Sequences]:
         ranked = self.ranked
@@ -133,18 +204,31 @@ class Leaf:
             order, breaks = np.roll(ranked.order[s], count), np.roll(ranked.breaks[s], count)
             missing_first.append((ranked.variable[s], order, breaks))
         batches = [ranked] + ([_stack(missing_first)] if missing_first else [])
-        return [self._allowed(sequences) for sequences in batches]
+        batches = [self._allowed(sequences) for sequences in batches]
+        for sequences in batches if self.taken else ():
+            self._keep_clear(sequences, self.taken)
+        return batches
 
     def _allowed(self, sequences: Sequences) -> Sequences:
-        if self.quorum is None and self.evidence is None:
+        if self.least is None:
             return sequences
-        breaks = sequences.breaks.copy()
-        if self.quorum is not None:
-            passed = np.empty(min(self.quorum.least, len(self.rows)), dtype=np.int64)
-            _forbid_few_groups(sequences.order, self.rows, self.quorum.codes, passed, breaks)
-        if self.evidence is not None:
-            _forbid_little_evidence(sequences.order, self.evidence, breaks)
-        return sequences._replace(breaks=breaks)
+        sequences = sequences._replace(breaks=sequences.breaks.copy())
+        which = np.arange(len(sequences.variable)).repeat(2)
+        self._forbid(sequences, which, np.tile([-np.inf, np.nan], len(sequences.variable)))
+        return sequences
+
+    def _keep_clear(self, sequences: Sequences, splits: Sequence[Split]) -> None:
+        places = {variable: s for s, variable in enumerate(sequences.variable.tolist())}
+        if own := [split for split in splits if split.variable in places]:
+            which = np.array([places[split.variable] for split in own])
+            self._forbid(sequences, which, np.array([split.threshold for split in own]))
+
+    def _forbid(self, sequences: Sequences, which: Ints, thresholds: Floats) -> None:
+        assert self.least is not None
+        passed = np.empty(min(self.least.groups, len(self.rows)), dtype=np.int64)
+        _forbid_near(
+            sequences, self.rows, self.features.values, which, thresholds, self.least, passed
+        )
 
     @cached_property
     def _level_codes(self) -> list[tuple[int, Ints]]:
@@ -206,35 +290,58 @@ def _level_ranks(means: Floats) -> Floats:
 
 
 @compiled
-def _forbid_few_groups(order: Ints, rows: Ints, codes: Ints, passed: Ints, breaks: Bools) -> None:
-    """Walk in from both ends of each ordering, clearing `breaks` until `passed` is full."""
-    n, least = len(rows), len(passed)
-    for s in range(len(order)):
-        for from_right in range(2):
-            count = 0
-            for step in range(n - 1):
-                position = n - 1 - step if from_right else step
-                passed[count], first = codes[rows[order[s, position]]], 0
-                while passed[first] != passed[count]:
-                    first += 1
-                count += first == count
-                if count == least:
-                    break
-                breaks[s, position - from_right] = False
+def _forbid_near(
+    sequences: Sequences,
+    rows: Ints,
+    values: Floats,
+    which: Ints,
+    thresholds: Floats,
+    least: Least,
+    passed: Ints,
+) -> None:
+    """Clear the `breaks` that are less than a leaf away from each threshold in its ordering.
+
+    A threshold of -inf stands for the start of the ordering, and NaN for its end.
+    """
+    for i in range(len(which)):
+        order, breaks = sequences.order[which[i]], sequences.breaks[which[i]]
+        own, threshold = values[sequences.variable[which[i]]], thresholds[i]
+        low, high = (len(rows) if np.isnan(threshold) else 0), len(rows) * (threshold != -np.inf)
+        missing_first = np.isnan(own[rows[order[0]]])
+        while low < high:
+            middle = (low + high) // 2
+            value = own[rows[order[middle]]]
+            if value <= threshold or (missing_first and np.isnan(value)):
+                low = middle + 1
+            else:
+                high = middle
+        _forbid_from(order, breaks, rows, low, 1, least, passed)
+        _forbid_from(order, breaks, rows, low - 1, -1, least, passed)
 
 
-@compiled
-def _forbid_little_evidence(order: Ints, evidence: Floats, breaks: Bools) -> None:
-    n = len(evidence)
-    for s in range(len(order)):
-        for from_right in range(2):
-            total = 0.0
-            for step in range(n - 1):
-                position = n - 1 - step if from_right else step
-                total += evidence[order[s, position]]
-                if total >= LEAST_EVIDENCE:
-                    break
-                breaks[s, position - from_right] = False
+@inner
+def _forbid_from(
+    order: Ints, breaks: Bools, rows: Ints, first: int, step: int, least: Least, passed: Ints
+) -> None:
+    """Walk along an ordering, clearing `breaks` until the rows passed would make a leaf."""
+    n_groups = 0 if len(least.codes) else len(passed)
+    evidence = 0.0 if len(least.evidence) else LEAST_EVIDENCE
+    for count in range(1, len(order)):
+        position = first + step * (count - 1)
+        edge = position - (step < 0)
+        if not 0 <= edge < len(order) - 1:
+            return
+        row = rows[order[position]]
+        if n_groups < len(passed):
+            passed[n_groups], earliest = least.codes[row], 0
+            while passed[earliest] != passed[n_groups]:
+                earliest += 1
+            n_groups += earliest == n_groups
+        if len(least.evidence):
+            evidence += least.evidence[row]
+        if count >= least.rows and n_groups == len(passed) and evidence >= LEAST_EVIDENCE:
+            return
+        breaks[edge] = False
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Which growth path to follow, how many of its steps to keep, and how far to trust each."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -8,16 +8,17 @@ import numpy as np
 
 from mixedtrees._tuning import CHARGE_SHARES, CV_FOLDS, SHRINKAGES, SPLIT_PRICE, TIE
 from mixedtrees._typing import Floats
-from mixedtrees.errors import DataError
 from mixedtrees.mixed import tempering
 from mixedtrees.mixed.fitting import conditioned
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.trees.between import second_start
-from mixedtrees.trees.growth import Grower, Path, Rules, Step, prune_by_charge, tree_of
+from mixedtrees.trees.growth import Grower
 from mixedtrees.trees.holdout import assign_folds, held_out_means, parted
 from mixedtrees.trees.leaf import Leaf
-from mixedtrees.trees.tree import Tree
+from mixedtrees.trees.path import Path, prune_by_charge
+from mixedtrees.trees.rules import Rules
 
+SHARE = 0.5
 Tick = Callable[[], object] | None
 
 
@@ -39,9 +40,12 @@ def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -
     passed = map(plain.variances, range(prune_by_charge(plain.steps) + 1))
     if not any(tempering.binds(structure, each.params, names) for each in passed):
         return plain
-    tempered = Grower(
-        problem, replace(rules, tempered=names), None, tick, plain.root.params, root
-    ).path()
+    if rules.terms:
+        # A sum need not start again, since a new tree can enter all its leaves at once.
+        room = int(((rules.max_leaves or problem.n_rows) - 1) * SHARE)
+        rules = replace(plain.rules, n_plain=min(prune_by_charge(plain.steps), room))
+    rules = replace(rules, tempered=names)
+    tempered = Grower(problem, rules, None, tick, plain.root.params, root).path()
 
     fits = []
     for path in plain, tempered:
@@ -88,24 +92,6 @@ def prune_to_predict(
     return prune_by_charge(path.steps, share), shrinkage
 
 
-def estimable_tree(steps: Sequence[Step], half: Problem) -> Tree:
-    """The tree without the leaves that `half` cannot estimate."""
-    for count in range(len(steps), -1, -1):
-        tree = tree_of(steps[:count])
-        vacant = ~half.columns(tree.apply(half.features), tree.n_leaves).estimable_leaves()
-        if vacant.all():
-            continue
-        tree = tree.without(vacant, half.features.n_levels)
-        columns = half.columns(tree.apply(half.features), tree.n_leaves)
-        has_room = columns.width + half.structure.n_params < half.n_rows
-        if has_room and columns.has_full_rank():
-            return tree
-    raise DataError(
-        "The half of the data kept for estimation cannot estimate every linear term: it has too "
-        "few rows, or lacks a rare level. Pool rare levels, or use honest=False."
-    )
-
-
 @dataclass(frozen=True)
 class _Fold:
     """A path grown without the rows of `test`."""
@@ -116,10 +102,10 @@ class _Fold:
     def error(self, n_steps: int, shrinkage: float = 0.0) -> float:
         """The held-out weighted sum of squares, or deviance."""
         path, n_steps = self.path, min(n_steps, len(self.path.steps))
-        tree, values = path.tree(n_steps), path.values(n_steps, shrinkage)
+        grove, values = path.grove(n_steps), path.values(n_steps, shrinkage)
 
         def fixed(rows: Problem) -> Floats:
-            return rows.columns(tree.apply(rows.features), tree.n_leaves).dot(values)
+            return grove.fixed(values, rows.features, rows.linear)
 
         training, test, shared = path.problem, self.test, path.rules.criterion.shared
         variances = replace(path.root, params=path.variances(n_steps).params)

@@ -2,7 +2,8 @@
 
 A cut adds q columns U to X: the indicator of its left part times each of the leaf's terms. Its gain
 is s'(U'PU)⁻¹s with s = U'Py, and both are running sums. U'PU is singular exactly when one side
-could not estimate all its coefficients, so such a cut is never made.
+could not estimate all its coefficients, so such a cut is never made. Beside a baseline tree the
+first column's share of the gain is left out, and that column may repeat others.
 """
 
 from typing import NamedTuple
@@ -34,13 +35,16 @@ def regression_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
     basis = fit.scanned_basis(exact=evaluation.is_small)
     terms = fit.columns.leaf_terms(np.arange(n))
     table = _Rows(terms, fit.dual, diagonal, np.ascontiguousarray(basis))
-    price = evaluation.penalty * fit.columns.per_leaf
 
     def scan(leaf: Leaf, sequences: Sequences) -> Floats:
         scores = blank_scores(sequences)
         smallest = ALIASED * fit.covariance.structure.weights[leaf.rows] @ terms[leaf.rows] ** 2
+        n_free, price = (
+            int(leaf.term.beside_baseline),
+            leaf.term.degrees(fit.columns) * evaluation.penalty,
+        )
         for order, breaks, score in zip(sequences.order, sequences.breaks, scores, strict=True):
-            _walk(form, table, leaf.rows[order], breaks, min_leaf, smallest, score)
+            _walk(form, table, leaf.rows[order], breaks, min_leaf, n_free, smallest, score)
         scores[:, CHANGE] = np.where(scores[:, GAIN] > 0, price - scores[:, GAIN], np.inf)
         return scores
 
@@ -54,6 +58,7 @@ def _walk(
     rows: Ints,
     breaks: Bools,
     min_leaf: int,
+    n_free: int,
     smallest: Floats,
     score: Floats,
 ) -> None:
@@ -84,21 +89,27 @@ def _walk(
                 for c in range(width):
                     value -= explained[a, c] * explained[b, c]
                 left[a, b] = value
-        gain = _eliminate(left, smallest)
+        gain = _eliminate(left, n_free, smallest)
         score[TRIED] += gain >= 0
         if gain > score[GAIN] * (1 + TIE):
             score[GAIN], score[POSITION] = gain, j
 
 
 @callee
-def _eliminate(bordered: Floats, smallest: Floats) -> float:
-    """s'D⁻¹s, or -1 if D is singular, from the lower triangle of D above s; overwrites them."""
+def _eliminate(bordered: Floats, n_free: int, smallest: Floats) -> float:
+    """s'D⁻¹s, or -1 if D is singular, from the lower triangle of D above s; overwrites them.
+
+    The first `n_free` columns are only projected out.
+    """
     q, gain = len(smallest), 0.0
     for a in range(q):
         pivot = bordered[a, a]
         if pivot <= smallest[a]:
+            if a < n_free:
+                continue
             return -1.0
-        gain += bordered[q, a] ** 2 / pivot
+        if a >= n_free:
+            gain += bordered[q, a] ** 2 / pivot
         for b in range(a + 1, q + 1):
             for c in range(a + 1, min(b + 1, q)):
                 bordered[b, c] -= bordered[b, a] * bordered[c, a] / pivot

@@ -104,7 +104,8 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
         coupled = np.zeros(order.shape if coupling else (0, 0))
         for positions, out in zip(order, coupled, strict=False):
             add_coupled(coupling, leaf.rows[positions], np.full(len(out), 2.0), out)
-        _walk(running, leaf.column, coupled, records, order, breaks, loss, smallest, work, scores)
+        column = 0 if fit.columns.parts else leaf.column
+        _walk(running, column, coupled, records, order, breaks, loss, smallest, work, scores)
         return scores
 
     return scan

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import starmap
 
 import numpy as np
@@ -22,7 +23,7 @@ from mixedtrees._typing import Bools, Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate
-from mixedtrees.mixed.tempering import contrast_of, contrast_variance
+from mixedtrees.mixed.tempering import contrast_variance
 from mixedtrees.trees.criteria import Evaluation
 from mixedtrees.trees.dense_scan import CutScorer, dense_scan, refitting_scan
 from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan
@@ -48,7 +49,10 @@ class Cut:
 
 
 class Candidates:
-    """The best cut of each ordering that has any, listed by leaf and then by variable."""
+    """The best cut of each ordering that has any, listed by leaf and then by variable.
+
+    That order breaks ties, so a cut that one of a sum's trees can make starts no new tree.
+    """
 
     def __init__(
         self, fit: Projection, leaves: Sequence[Leaf], scan: Scan, bounds: GainBounds | None = None
@@ -65,19 +69,35 @@ class Candidates:
         variable = np.concatenate([sequences.variable for _, sequences in self._batches])
         sizes = np.array([len(sequences.variable) for _, sequences in self._batches])
         batch = np.repeat(np.arange(len(sizes)), sizes)
-        node = np.array([leaf.node for leaf, _ in self._batches])[batch]
-        listed = np.lexsort((variable, node))
+        keys = np.array([(leaf.node, leaf.tree, not leaf.node) for leaf, _ in self._batches])
+        listed = np.lexsort((variable, *keys[batch].T))
         listed = listed[scores[listed, TRIED] > 0]
         self.scores: Floats = scores[listed]
         self.variable: Ints = variable[listed]
         self.by_subset = leaves[0].features.n_levels[self.variable] > 0
         self._batch = batch[listed]
+        terms = [leaf.term for leaf, _ in self._batches]
+        self.width: Ints = np.array([term.width(fit.columns) for term in terms])[self._batch]
+        self.degrees: Ints = np.array([term.degrees(fit.columns) for term in terms])[self._batch]
         self._sequence = listed - (np.cumsum(sizes) - sizes)[self._batch]
 
     def parts(self, index: int) -> tuple[Leaf, Ints, Ints]:
         leaf, sequences = self._batches[self._batch[index]]
         order, size = sequences.order[self._sequence[index]], int(self.scores[index, POSITION]) + 1
         return leaf, order[:size], order[size:]
+
+    def charges(self, level: float, among: Bools) -> tuple[Floats, Floats]:
+        """`search_charges` for a search of the orderings `among`; infinite for the others."""
+        charges, common = np.full((2, len(among)), np.inf)
+        for degrees in np.unique(self.degrees[among]).tolist():
+            own = among & (self.degrees == degrees)
+            charges[own], common[own] = search_charges(
+                self.scores[own, TRIED],
+                self.by_subset[own],
+                level * (own.sum() / among.sum()),
+                degrees,
+            )
+        return charges, common
 
     def try_spread_cuts(self, index: int, scorer: CutScorer, min_leaf: int, count: int) -> None:
         """Score up to `count` evenly spread cuts of one ordering exactly, and keep any better."""
@@ -103,7 +123,7 @@ def screens(evaluation: Evaluation) -> bool:
 
 def bounds_for(evaluation: Evaluation) -> GainBounds | None:
     """A memory for the searches of one tree, if they are by gain and long enough to repay it."""
-    if evaluation.is_small or evaluation.fit.columns.slopes:
+    if evaluation.is_small or evaluation.fit.columns.slopes or evaluation.fit.columns.parts:
         return None
     return GainBounds() if evaluation.by_gain and not screens(evaluation) else None
 
@@ -151,10 +171,15 @@ def best_cut_of_each(evaluation: Evaluation, leaves: Sequence[Leaf], min_leaf: i
 
 
 def _scan_at_current_variances(evaluation: Evaluation, min_leaf: int) -> Scan:
-    if evaluation.fit.columns.slopes:
-        return regression_scan(evaluation, min_leaf)
-    linear_time = evaluation.by_gain or screens(evaluation)
-    return (running_scan if linear_time else dense_scan)(evaluation, min_leaf)
+    @cache
+    def scan_for(has_slopes: bool) -> Scan:
+        if has_slopes:
+            return regression_scan(evaluation, min_leaf)
+        linear_time = evaluation.by_gain or screens(evaluation)
+        return (running_scan if linear_time else dense_scan)(evaluation, min_leaf)
+
+    columns = evaluation.fit.columns
+    return lambda leaf, sequences: scan_for(leaf.term.width(columns) > 1)(leaf, sequences)
 
 
 def _choose(
@@ -173,14 +198,11 @@ def _choose(
         return None
 
     scale, scores = evaluation.fit.estimate.scale, table.scores
-    degrees = evaluation.fit.columns.per_leaf
-    charges, common = search_charges(scores[:, TRIED], table.by_subset, level, degrees)
+    charges, common = table.charges(level, np.ones(len(scores), dtype=bool))
     if among is not None:
-        own = among[table.variable]
-        alone = search_charges(
-            scores[own, TRIED], table.by_subset[own], level * SECOND_CHANCE, degrees
+        charges = np.minimum(
+            charges, table.charges(level * SECOND_CHANCE, among[table.variable])[0]
         )
-        charges[own] = np.minimum(charges[own], alone[0])
     must_pay = charged & (charges > 2 * common)
     lucky = must_pay & (scores[:, GAIN] < charges * scale)
     if (scores[~lucky, CHANGE] < 0).any():
@@ -221,7 +243,7 @@ def _best_net_gain(
             break
         leaf, left, _ = table.parts(index)
         rows = leaf.rows[left]
-        contrast = contrast_of(working, rows)
+        contrast = working.apply(working.columns.added_by(rows))
         variance = contrast_variance(contrast, working.covariance.structure, truth).item()
         by_chance = variance * gain / working.dual[rows].sum() ** 2
         if must_pay[index] and gain < charges[index] * by_chance:
@@ -247,8 +269,8 @@ def score_shortlist(evaluation: Evaluation, table: Candidates, min_leaf: int) ->
     if not evaluation.fit.covariance.factor.scans_exactly:
         # The screen leaves crossed factors out, so it underrates a variable that is nearly constant
         # within them. One exact score for each variable shows by how much.
-        for variable in np.unique(table.variable[waiting]):
-            own = np.flatnonzero(waiting & (table.variable == variable))
+        for width, variable in np.unique([table.width[waiting], table.variable[waiting]], axis=1).T:
+            own = np.flatnonzero(waiting & (table.width == width) & (table.variable == variable))
             first = int(own[np.argmin(screened[own])])
             rescore(first)
             ratio = scores[first, GAIN] / gains[first] if gains[first] > 0 else 1.0
@@ -256,8 +278,10 @@ def score_shortlist(evaluation: Evaluation, table: Candidates, min_leaf: int) ->
                 table.try_spread_cuts(first, scorer, min_leaf, count)
             screened[own] -= (ratio - 1) * gains[own]
     ranking = np.argsort(screened, kind="stable")
-    for index in ranking[waiting[ranking]][:count]:
-        rescore(index)
+    # Constant leaves and regressions have different screens, so each gets its own shortlist.
+    for width in np.unique(table.width):
+        for index in ranking[(waiting & (table.width == width))[ranking]][:count]:
+            rescore(index)
 
 
 def search_charges(

@@ -135,6 +135,17 @@ class Tree:
         _descend(self.nodes, self.sides, features.values, out)
         return out
 
+    def leaves_under(self) -> Bools:
+        """Which leaves lie under each node, shape (nodes, leaves)."""
+        under = np.zeros((len(self.nodes), self.n_leaves), dtype=bool)
+        for node in reversed(range(len(under))):
+            child = self.nodes["child"][node]
+            if self.is_leaf(node):
+                under[node, child] = True
+            else:
+                under[node] = under[child] | under[child + 1]
+        return under
+
     def in_leaf_order(self, features: Features, labels: Ints, values: Floats) -> Floats:
         """Reorder `values`, which go with the rows' `labels`, to go with this tree's leaves."""
         out = np.zeros(self.n_leaves)

@@ -15,7 +15,7 @@ from mixedtrees.mixed import gls as solving
 from mixedtrees.mixed.fitting import fit_mixed
 from mixedtrees.mixed.problem import Features
 from mixedtrees.trees.criteria import Criterion
-from mixedtrees.trees.growth import Rules
+from mixedtrees.trees.rules import Rules
 
 UNCROSSED = [
     "none",

@@ -1,0 +1,136 @@
+"""The two ways to keep a tree's estimates independent of its growth."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mixedtrees._typing import Ints
+from mixedtrees.covariance.columns import Columns
+from mixedtrees.errors import DataError
+from mixedtrees.fitted import Predictor
+from mixedtrees.mixed.fitting import conditioned, fit_mixed
+from mixedtrees.mixed.likelihood import Estimate
+from mixedtrees.mixed.posterior import Posterior
+from mixedtrees.mixed.problem import Problem
+from mixedtrees.results.training import Outcome
+from mixedtrees.trees import honesty
+from mixedtrees.trees.growth import Grower
+from mixedtrees.trees.holdout import independent_units
+from mixedtrees.trees.rules import Rules
+
+
+class Division(ABC):
+    """`growing` and `estimating` are independent versions of the `whole` problem."""
+
+    whole: Problem
+    growing: Problem
+    estimating: Problem
+
+    @abstractmethod
+    def completed(self, outcome: Outcome, columns: Columns, reml: bool) -> Outcome:
+        """The outcome of `estimating`, made one of the whole problem, whose X is `columns`."""
+
+    def _with_all_rows(self, predictor: Predictor, columns: Columns, at: Estimate) -> Predictor:
+        covariance, residual = conditioned(self.whole, columns.dot(predictor.coefficients), at)
+        return replace(predictor, posterior=Posterior.of(covariance, columns, residual))
+
+    def _new_group_on_all_rows(self, outcome: Outcome, columns: Columns, factor: float) -> Outcome:
+        """`factor` is how many times the whole problem's variances those of `estimating` are."""
+        if not (new_group := outcome.new_group):
+            return outcome
+        own = new_group.predictor
+        at = replace(outcome.fit.estimate, params=own.posterior.covariance.params)
+        own = replace(own, unscaled_covariance=factor * own.unscaled_covariance)
+        own, scale = self._with_all_rows(own, columns, at), new_group.scale / factor
+        return replace(outcome, new_group=replace(new_group, predictor=own, scale=scale))
+
+
+class Halves(Division):
+    """Half of the independent sets of rows each."""
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        first, second = honesty.halves(problem, rng)
+        growing = problem.take(first)
+        self.whole, self.estimating = problem, problem.take(second)
+        self.growing = growing.with_linear(growing.estimable_linear())
+        self._rows: Ints = second
+
+    def completed(self, outcome: Outcome, columns: Columns, reml: bool) -> Outcome:
+        unit = "groups" if self.whole.structure.components else "units"
+        counts = [independent_units(p.structure).max() + 1 for p in (self.growing, self.estimating)]
+        remark = (
+            f"Honest fit: {counts[0]:,} independent {unit} ({self.growing.n_rows:,} rows) grew the "
+            f"tree, and the other {counts[1]:,} ({len(self._rows):,} rows) give every estimate, "
+            "count and test. The BLUPs use all rows."
+        )
+        return replace(
+            self._new_group_on_all_rows(outcome, columns, 1.0),
+            predictor=self._with_all_rows(outcome.predictor, columns, outcome.fit.estimate),
+            rows=self._rows,
+            remarks=(*outcome.remarks, remark),
+        )
+
+
+class Fission(Division):
+    """y + w and y - w, for noise w with the covariance of y (doi:10.1080/01621459.2023.2270748).
+
+    That covariance is estimated around a first tree, since any signal left in it would be taken
+    for noise.
+    """
+
+    def __init__(
+        self, problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
+    ) -> None:
+        pilot = Grower(problem, replace(rules, charged=True), on_evaluation=tick)
+        root, steps = pilot.variances, pilot.paying_steps()
+        last = steps[-1] if steps else root
+        noise = honesty.twin_noise(problem, last.params, last.scale, rng)
+        self.whole = problem
+        self.growing = replace(problem, response=problem.response + noise)
+        self.estimating = replace(problem, response=problem.response - noise)
+
+    def completed(self, outcome: Outcome, columns: Columns, reml: bool) -> Outcome:
+        assert outcome.path is not None
+        tested, own = outcome.fit, outcome.predictor
+        fit = fit_mixed(self.whole, columns, reml=reml, moments=outcome.path.rules.moments)
+        ratio = tested.estimate.scale / fit.estimate.scale
+        own = replace(own, unscaled_covariance=ratio * own.unscaled_covariance)
+        remark = (
+            "Honest fit by data fission: the response plus simulated noise grew the tree, and the "
+            "response less that noise gives the coefficients and their tests, which are exact only "
+            "at known variances. The variance components, likelihood and BLUPs are those of the "
+            "response itself."
+        )
+        return replace(
+            self._new_group_on_all_rows(outcome, columns, 2.0),
+            predictor=self._with_all_rows(own, columns, fit.estimate),
+            fit=fit,
+            tested=tested,
+            remarks=(*outcome.remarks, remark),
+            details={**outcome.details, "fission": True},
+        )
+
+
+def check_division(problem: Problem) -> None:
+    """Refuse an honest fit that neither division can make."""
+    if honesty.has_halves(problem.structure):
+        return
+    if problem.family:
+        raise DataError(
+            f"honest=True needs two independent halves of a {problem.family.name} response, and "
+            "these random terms leave too few unconnected groups. Crossed factors, and gp() or "
+            "ar1() without a bar, tie all rows together. Make a small crossed factor a linear "
+            "term, give the process a bar, or use honest=False."
+        )
+
+
+def divided(
+    problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
+) -> Division:
+    """By halves wherever there are any, since they assume nothing of the noise."""
+    check_division(problem)
+    if honesty.has_halves(problem.structure):
+        return Halves(problem, rng)
+    return Fission(problem, rules, rng, tick)
