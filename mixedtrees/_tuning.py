@@ -97,6 +97,15 @@ EXACT_ROWS = 2_000
 # Leaving rows out costs a pass over them for each cut, so a search that is to be pruned anyway is
 # screened from far fewer.
 EXACT_ROWS_LEFT_OUT = 400
+# Each tree of a sum holds all rows, so its orderings are triaged, from this many rows if it is to
+# be pruned. One is scanned if its estimated gain is the first share of the best so far; or the
+# second, once the step has scanned so many rows. No variable gets more than so many scans.
+EXACT_ROWS_IN_SUM = 500
+TRIAGE_SHARES = (0.5, 0.9)
+TRIAGE_ROWS = 15_000
+TRIAGE_SCANS = 3
+# The estimate tries cuts this share of the smaller side apart, and misses about as much of a gain.
+TRIAGE_STRIDE = 0.04
 # A screened search scores about this many rows' worth of cuts exactly at each step, but a number
 # of cuts within `SHORTLIST_RANGE`: the screen's best three nearly always hold the winner.
 SHORTLIST_ROWS = 400_000

@@ -196,7 +196,7 @@ class Record:
 
     @property
     def title(self) -> str:
-        return KINDS[self.kind].title
+        return "Sum of RETCO trees" if self.predictor.is_sum else KINDS[self.kind].title
 
     @property
     def for_new_groups(self) -> Self:

@@ -54,7 +54,7 @@ def generalized_notes(problem: Problem, fit: Projection) -> Iterator[str]:
     assert mode is not None
     family = mode.family
     pure = [
-        f"leaf {leaf}" + f" of tree {number}" * bool(fit.columns.parts)
+        f"leaf {leaf}" + f" of tree {number}" * bool(fit.columns.summands)
         for number, tree in enumerate(fit.columns.trees)
         for leaf in np.flatnonzero(pure_leaves(problem, tree))
     ]

@@ -1,7 +1,8 @@
 """The design matrix: leaves that are never written out, and linear terms on a sound basis."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
@@ -16,7 +17,7 @@ _NO_LEAVES = np.zeros(0, dtype=np.int64)
 
 @dataclass(frozen=True)
 class Columns:
-    """The matrix X = [leaf indicators, those times each slope in turn, dense columns].
+    """The matrix X = [leaf indicators, those times each slope in turn, summands, dense columns].
 
     Attributes
     ----------
@@ -26,16 +27,15 @@ class Columns:
     dense : ndarray, shape (n, c)
     slopes : tuple of ndarray, shape (n,)
         The variables that have a coefficient of their own in each leaf.
-    parts : tuple of Columns
-        For a sum of trees, each tree's leaves. They add nothing to X, which has a single leaf, and
-        spans them with its dense columns.
+    summands : Summands or None
+        The columns of a sum of trees, beside which there is a single leaf.
     """
 
     leaf: Ints
     n_leaves: int
     dense: Floats
     slopes: tuple[Floats, ...] = ()
-    parts: tuple["Columns", ...] = ()
+    summands: "Summands | None" = None
 
     @classmethod
     def of(cls, dense: Floats) -> Self:
@@ -64,16 +64,21 @@ class Columns:
         return self.n_leaves * self.per_leaf
 
     @property
+    def tree_width(self) -> int:
+        """How many of the columns come before the dense ones."""
+        return self.leaf_width + (self.summands.width if self.summands else 0)
+
+    @property
     def width(self) -> int:
-        return self.leaf_width + self.dense.shape[1]
+        return self.tree_width + self.dense.shape[1]
 
     @property
     def trees(self) -> tuple["Columns", ...]:
         """For each tree, columns whose leaves are its own."""
-        return self.parts or (self,) * bool(self.n_leaves)
+        return self.summands.trees if self.summands else (self,) * bool(self.n_leaves)
 
-    def part(self, leaf: Ints, n_leaves: int, sloped: bool) -> "Columns":
-        """One of the `parts`."""
+    def summand(self, leaf: Ints, n_leaves: int, sloped: bool) -> "Columns":
+        """One of the trees of the `summands`."""
         return Columns(leaf, n_leaves, np.zeros((len(leaf), 0)), self.slopes if sloped else ())
 
     def _slope_blocks(self) -> Iterator[tuple[slice, Floats]]:
@@ -83,8 +88,8 @@ class Columns:
     def take(self, rows: Ints) -> Self:
         leaf = self.leaf[rows] if self.n_leaves else self.leaf
         slopes = tuple(slope[rows] for slope in self.slopes)
-        parts = tuple(part.take(rows) for part in self.parts)
-        return type(self)(leaf, self.n_leaves, self.dense[rows], slopes, parts)
+        summands = self.summands and self.summands.take(rows)
+        return type(self)(leaf, self.n_leaves, self.dense[rows], slopes, summands)
 
     def with_leaves(self, leaf: Ints, n_leaves: int) -> Self:
         """The same terms on another partition of the rows."""
@@ -117,7 +122,7 @@ class Columns:
 
     def above(self, other: "Columns") -> Self:
         """X with the rows of `other` below it."""
-        if self.n_leaves != other.n_leaves:
+        if self.n_leaves != other.n_leaves or self.summands or other.summands:
             return self.of(np.vstack([self.matrix(), other.matrix()]))
         leaf, dense = np.r_[self.leaf, other.leaf], np.vstack([self.dense, other.dense])
         slopes = tuple(np.r_[pair] for pair in zip(self.slopes, other.slopes, strict=True))
@@ -129,12 +134,16 @@ class Columns:
         out[rows, self.leaf] = 1.0
         for block, slope in self._slope_blocks():
             out[rows, block.start + self.leaf] = slope
-        out[:, self.leaf_width :] = self.dense
+        if self.summands:
+            out[:, self.leaf_width : self.tree_width] = self.summands.dot(
+                np.eye(self.summands.width)
+            )
+        out[:, self.tree_width :] = self.dense
         return out
 
     def beyond_indicators(self) -> Floats:
         """X written out, less the leaf indicators."""
-        return self.matrix()[:, self.n_leaves :] if self.slopes else self.dense
+        return self.matrix()[:, self.n_leaves :] if self.tree_width > self.n_leaves else self.dense
 
     def has_full_rank(self) -> bool:
         """Whether every coefficient can be estimated, given that no leaf is empty."""
@@ -154,8 +163,10 @@ class Columns:
         out = coefficients.take(self.leaf, axis=0, mode="clip")
         for block, slope in self._slope_blocks():
             out += (coefficients[block].take(self.leaf, axis=0).T * slope).T
+        if self.summands:
+            out += self.summands.dot(coefficients[self.leaf_width : self.tree_width])
         if self.dense.shape[1]:
-            out += self.dense @ coefficients[self.leaf_width :]
+            out += self.dense @ coefficients[self.tree_width :]
         return out
 
     def transpose_dot(self, matrix: Floats) -> Floats:
@@ -164,16 +175,20 @@ class Columns:
             return self.dense.T @ matrix
         parts = [matrix, *(matrix * slope[:, None] for slope in self.slopes)]
         by_leaf = [group_sums(self.leaf, self.n_leaves, part) for part in parts]
+        if self.summands:
+            by_leaf.append(self.summands.transpose_dot(matrix))
         return np.vstack([*by_leaf, self.dense.T @ matrix])
 
     def gram(self, weights: Floats) -> Floats:
         """X' diag(weights) X."""
-        own = self.leaf_width
+        own = self.tree_width
         out = np.zeros((self.width, self.width))
         if self.dense.shape[1]:
             out[:, own:] = self.transpose_dot(self.dense * weights[:, None])
-        if own:
-            out[own:, :own] = out[:own, own:].T
+        out[own:, :own] = out[:own, own:].T
+        if self.summands:
+            out[:own, :own] = self.summands.gram(self.summand(self.leaf, 1, True), weights)
+        elif own:
             places = np.arange(own).reshape(-1, self.n_leaves)
             weighted = [weights, *(weights * slope for slope in self.slopes)]
             for rows, values in zip(places, weighted, strict=True):
@@ -190,11 +205,93 @@ class Columns:
         """Z'X for the Z that puts row i of `values` in group ``codes[i]``; shape (G, k, width)."""
         out = np.zeros((n_groups, values.shape[1], self.width))
         dense = np.ascontiguousarray(self.dense)
-        _add_by_group(codes, np.ascontiguousarray(values), self.leaf, self.leaf_width, dense, out)
+        _add_by_group(codes, np.ascontiguousarray(values), self.leaf, self.tree_width, dense, out)
         for block, slope in self._slope_blocks():
             scaled, nothing = np.ascontiguousarray(values * slope[:, None]), dense[:, :0].copy()
             _add_by_group(codes, scaled, block.start + self.leaf, 0, nothing, out)
+        if self.summands:
+            own = self.summands.by_group(codes, n_groups, values)
+            out[:, :, self.leaf_width : self.tree_width] = own
         return out
+
+
+@dataclass(frozen=True)
+class Summands:
+    """The columns of several trees side by side, times a `coding` that leaves k independent ones.
+
+    Attributes
+    ----------
+    trees : tuple of Columns
+        Each has leaves, perhaps with slopes, and nothing else.
+    coding : tuple of ndarray, shape (a tree's width, k)
+    crossed : dict
+        For each pair of trees, the weights and the block of the latest `gram`, to be used again.
+    """
+
+    trees: tuple[Columns, ...]
+    coding: tuple[Floats, ...]
+    crossed: dict[tuple[int, int], tuple[Floats, Floats]] = field(default_factory=dict)
+
+    @property
+    def width(self) -> int:
+        return self.coding[0].shape[1]
+
+    def take(self, rows: Ints) -> "Summands":
+        return Summands(tuple(tree.take(rows) for tree in self.trees), self.coding)
+
+    def _total(self, each: Callable[[Columns, Floats], Floats]) -> Floats:
+        parts = map(each, self.trees, self.coding)
+        out = next(parts)
+        for part in parts:
+            out += part
+        return out
+
+    def dot(self, coefficients: Floats) -> Floats:
+        return self._total(lambda tree, coding: tree.dot(coding @ coefficients))
+
+    def transpose_dot(self, matrix: Floats) -> Floats:
+        return self._total(lambda tree, coding: coding.T @ tree.transpose_dot(matrix))
+
+    def by_group(self, codes: Ints, n_groups: int, values: Floats) -> Floats:
+        totals = np.concatenate([t.by_group(codes, n_groups, values) for t in self.trees], axis=2)
+        flat = totals.reshape(-1, totals.shape[2]) @ np.vstack(self.coding)
+        return flat.reshape(*totals.shape[:2], self.width)
+
+    def gram(self, common: Columns, weights: Floats) -> Floats:
+        """That of the single leaf `common`, which counts as tree -1, and then of these columns."""
+        trees = dict(enumerate((common, *self.trees), start=-1))
+        for a, b in combinations_with_replacement(trees, 2):
+            if (a, b) not in self.crossed or self.crossed[a, b][0] is not weights:
+                tree = trees[a]
+                values = np.column_stack([weights, *(weights * slope for slope in tree.slopes)])
+                block = trees[b].by_group(tree.leaf, tree.n_leaves, values).swapaxes(0, 1)
+                self.crossed[a, b] = weights, block.reshape(tree.width, -1)
+        rows = [
+            [self.crossed[a, b][1] if a <= b else self.crossed[b, a][1].T for b in trees]
+            for a in trees
+        ]
+        whole, own = np.vstack(list(map(np.hstack, rows))), common.width
+        coding = np.zeros((len(whole), own + self.width))
+        coding[:own, :own], coding[own:, own:] = np.eye(own), np.vstack(self.coding)
+        return coding.T @ whole @ coding
+
+    def after_split(self, number: int, tree: Columns, column: int, first: int) -> "Summands":
+        """With `tree` in the place of that `number`, whose leaf `column` gave up the last leaf.
+
+        That adds a centred column for the former, times each of its terms from the `first` on.
+        """
+        own = np.zeros((tree.per_leaf, tree.n_leaves, self.width + tree.per_leaf - first))
+        if number < len(self.trees):
+            old = self.coding[number].reshape(tree.per_leaf, tree.n_leaves - 1, self.width)
+            own[:, :, : self.width] = old[:, [*range(tree.n_leaves - 1), column]]
+        side = (np.arange(tree.n_leaves) == column) - np.mean(tree.leaf == column)
+        for place, term in enumerate(range(first, tree.per_leaf), start=self.width):
+            own[term, :, place] = side
+        trees = list(self.trees)
+        coding = [np.hstack([c, np.zeros((len(c), tree.per_leaf - first))]) for c in self.coding]
+        trees[number : number + 1], coding[number : number + 1] = [tree], [np.vstack(list(own))]
+        crossed = {pair: known for pair, known in self.crossed.items() if number not in pair}
+        return Summands(tuple(trees), tuple(coding), crossed)
 
 
 def group_sums(codes: Ints, n_groups: int, matrix: Floats) -> Floats:

@@ -3,7 +3,7 @@
 P = W - WX(X'WX)⁻¹X'W is the precision left after the fixed part is fitted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,12 +24,15 @@ LANES = 4
 
 # Up to this many leaves the normal equations are written out, if their cost is linear in the rows.
 _FEW_LEAVES = 64
+# A table with this many rows stays in the cache.
+_FEW_CELLS = 400
 
 
 class RunningProjection(NamedTuple):
     """P = W - BB', laid out to update u'Pu as the rows of one leaf join u.
 
-    Row i of B is ``[diagonal[i] * by_leaf[leaf] - F[i] @ by_slot, by_row[i]]``.
+    Row i of B is ``[diagonal[i] * by_leaf[leaf] - F[i] @ by_slot, by_row[i]]``. In a sum,
+    the first part also has ``diagonal[i] * terms[e, i] * by_slot[places[e, i]]`` for each e.
 
     Attributes
     ----------
@@ -37,12 +40,15 @@ class RunningProjection(NamedTuple):
     by_leaf : ndarray, shape (leaves, l)
     by_slot : ndarray, shape (slots, l)
     by_row : ndarray, shape (n, r)
+    places, terms : ndarray, shape (entries, n)
     """
 
     form: RunningForm
     by_leaf: Floats
     by_slot: Floats
     by_row: Floats
+    places: Ints = np.zeros((0, 0), dtype=np.int64)
+    terms: Floats = np.zeros((0, 0))
 
 
 class Gain(NamedTuple):
@@ -136,19 +142,49 @@ class Projection:
             nothing = np.zeros((columns.n_leaves, 0)), np.zeros((0, 0))
             return RunningProjection(form, *nothing, self.scanned_basis(exact))
 
-        leaves = Columns(columns.leaf, columns.n_leaves, columns.dense[:, :0])
-        totals = slot_totals(form, leaves)
-        if self.covariance.factor.scans_exactly:
-            by_leaf = self.whitener[: leaves.width, : leaves.width].copy()
+        if columns.summands:
+            trees, by_row = replace(columns, dense=columns.dense[:, :0]), columns.dense
         else:
-            by_leaf = _inverse_transpose(np.linalg.cholesky(local.leaf_gram(leaves)))
-        by_row = columns.beyond_indicators()
+            trees = Columns(columns.leaf, columns.n_leaves, columns.dense[:, :0])
+            by_row = columns.beyond_indicators()
+        totals = slot_totals(form, trees)
+        if factor.scans_exactly:
+            root = self.whitener[: trees.width, : trees.width].copy()
+        else:
+            gram = trees.gram(form.diagonal) - totals.T @ totals
+            root = _inverse_transpose(np.linalg.cholesky(gram))
         if by_row.shape[1]:
-            means = by_leaf @ (by_leaf.T @ leaves.transpose_dot(local.solve(by_row)))
-            centred = by_row - leaves.dot(means)
+            centred = by_row - trees.dot(root @ (root.T @ trees.transpose_dot(local.solve(by_row))))
             by_row = _orthonormal_image(centred, local.solve(centred))
-        by_leaf = np.hstack([by_leaf, np.zeros((len(by_leaf), -len(by_leaf) % LANES))])
-        return RunningProjection(form, by_leaf, totals @ by_leaf, by_row)
+        root = np.hstack([root, np.zeros((len(root), -len(root) % LANES))])
+        running = RunningProjection(form, root, totals @ root, by_row)
+        return _with_summands(running, trees) if trees.summands else running
+
+
+def _with_summands(running: RunningProjection, trees: Columns) -> RunningProjection:
+    """Move what follows the intercept's row of `by_leaf` to `by_slot`, as leaves' values."""
+    assert trees.summands is not None
+    common, own = np.split(running.by_leaf, [trees.leaf_width])
+    n, width = len(trees.leaf), running.by_leaf.shape[1]
+    cells, sloped = [(trees.leaf, np.zeros((1, width)))], []
+    values = common, *(coding @ own for coding in trees.summands.coding)
+    for tree, table in zip((trees, *trees.trees), values, strict=True):
+        levels, *slopes = np.split(table, tree.per_leaf)
+        sloped += [(tree.leaf, *pair) for pair in zip(slopes, tree.slopes, strict=True)]
+        # Trees share an entry, for their joint cells, while its table stays small.
+        if tree.n_leaves * len(cells[-1][1]) > _FEW_CELLS:
+            cells.append((tree.leaf, levels))
+        elif tree.n_leaves > 1:
+            cell, joint = cells.pop()
+            joint = (joint[:, None] + levels).reshape(-1, width)
+            cells.append((cell * tree.n_leaves + tree.leaf, joint))
+    leaves, tables, terms = zip(*((*pair, np.ones(n)) for pair in cells), *sloped, strict=True)
+    starts = np.cumsum([len(running.by_slot), *map(len, tables[:-1])])
+    return running._replace(
+        by_slot=np.vstack([running.by_slot, *tables]),
+        places=np.array(leaves) + starts[:, None],
+        terms=np.array(terms),
+    )
 
 
 def _inverse_transpose(root: Floats) -> Floats:

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from mixedtrees._tuning import FEWEST_GROUPS, FEWEST_HONEST_UNITS
 from mixedtrees._typing import Ints
 from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.terms import GroupedTerm
 from mixedtrees.errors import DataError
 from mixedtrees.fitted import Predictor
 from mixedtrees.mixed.fitting import conditioned, fit_mixed
@@ -117,13 +119,32 @@ def check_division(problem: Problem) -> None:
     """Refuse an honest fit that neither division can make."""
     if honesty.has_halves(problem.structure):
         return
+    factors = (part.term for part in problem.structure.components)
+    few = [
+        f"{term.name} has {count}"
+        for term in factors
+        if isinstance(term, GroupedTerm) and (count := len(np.unique(term.codes))) < FEWEST_GROUPS
+    ]
     if problem.family:
-        raise DataError(
-            f"honest=True needs two independent halves of a {problem.family.name} response, and "
-            "these random terms leave too few unconnected groups. Crossed factors, and gp() or "
-            "ar1() without a bar, tie all rows together. Make a small crossed factor a linear "
-            "term, give the process a bar, or use honest=False."
+        fault = (
+            "Only a normal response can be divided by adding noise instead, and this is "
+            f"{problem.family.name}. Make a small crossed factor a linear term, give the process a "
+            "bar"
         )
+    elif few:
+        fault = (
+            f"Dividing the response by adding noise instead needs {FEWEST_GROUPS} levels of each "
+            f"factor to know its variance, and {few[0]}. Make that a linear term"
+        )
+    elif problem.structure.components:
+        return
+    else:
+        fault = "Give more rows"
+    raise DataError(
+        f"honest=True needs two independent halves of the data, so at least {FEWEST_HONEST_UNITS} "
+        "unconnected groups of comparable size. Crossed factors, and gp() or ar1() without a bar, "
+        f"tie all rows together. {fault}, or use honest=False."
+    )
 
 
 def divided(

@@ -11,6 +11,8 @@ from mixedtrees._runtime import one_blas_thread, progress_bar
 from mixedtrees._tuning import (
     CAP,
     CLEAR_GAIN,
+    EXACT_ROWS,
+    EXACT_ROWS_IN_SUM,
     EXACT_ROWS_LEFT_OUT,
     FEWEST_GROUPS,
     FEWEST_GROUPS_IN_LEAF,
@@ -252,6 +254,7 @@ class RetcoModel(Model[TreeResults]):
             min_groups=options["min_groups_leaf"] or self._usual_min_groups(problem),
             terms=terms if terms[1:] or options["n_trees"] != 1 else (),
             n_trees=None if options["n_trees"] == "auto" else options["n_trees"],
+            triage_rows=EXACT_ROWS_IN_SUM if options["prune"] else EXACT_ROWS,
         )
 
     @property
@@ -439,6 +442,11 @@ def _growth_notes(path: Path, n_kept: int) -> Iterator[str]:
 
 
 def _screening(rules: Rules, fit: Projection) -> Iterator[str]:
+    if rules.terms and not rules.refit_candidates and len(fit.response) > rules.triage_rows:
+        yield (
+            f"Above {rules.triage_rows:,} rows, the search for a sum scores exactly only the "
+            "leaves and variables that look most promising."
+        )
     if not rules.refit_candidates and screens(Evaluation(rules.searched_by, fit)):
         limit = rules.criterion.exact_rows
         small = len(fit.response) <= limit

@@ -48,7 +48,7 @@ def response_label(record: Record) -> str:
     return f"probability that {name} is {success}"
 
 
-def how_summed(record: Record) -> str:
+def _how_summed(record: Record) -> str:
     if record.family and ratio_name(record):
         quantity = str(ratio_name(record)).split()[0].lower()
         return f"the intercept's {quantity} times the ratio of its leaf in each tree"
@@ -61,7 +61,7 @@ def baseline_notes(record: Record) -> Iterator[str]:
     encoder = record.encoder
     if record.predictor.is_sum:
         yield (
-            f"A row gets {how_summed(record)}. Each tree's values average "
+            f"A row gets {_how_summed(record)}. Each tree's values average "
             f"{'one' if ratio_name(record) else 'zero'} over the rows"
             + ", geometrically" * bool(ratio_name(record))
             + ", and hold where the leaves' own terms are zero" * bool(encoder.n_slopes)

@@ -22,7 +22,6 @@ from mixedtrees.results.inference import (
     variance_table,
 )
 from mixedtrees.results.notes import (
-    how_summed,
     leaf_heading,
     leaf_labels,
     new_group_label,
@@ -243,7 +242,9 @@ def _tree_title(record: Record, sloped: bool) -> str:
     name, meaning = "Tree", bool(where) and f"{leaf_heading(record).lower()} {', '.join(where)}"
     if record.predictor.is_sum:
         name = ("Effect trees" if sloped else "Baseline trees") if encoder.n_slopes else "Trees"
-        meaning = f"a row gets {how_summed(record)}"
+        meaning = (
+            "ratios multiply the intercept" if ratio_name(record) else "added to the intercept"
+        )
     honest = "by data fission" if by_fission else "from the half that did not grow it"
     return _headed(
         name,

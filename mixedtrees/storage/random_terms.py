@@ -30,9 +30,11 @@ def write_posterior(contents: Contents, posterior: Posterior) -> None:
     contents.put("params", posterior.covariance.params)
     contents.put("rows/weights", structure.weights)
     contents.put("rows/residual", posterior.residual)
-    contents.put("rows/leaf", posterior.columns.leaf, "int64")
     # An empty `leaf` tells the reader that the leaves' columns are written out with the others.
     columns = posterior.columns
+    if columns.summands:
+        columns = Columns.of(columns.matrix())
+    contents.put("rows/leaf", columns.leaf, "int64")
     contents.put(
         "rows/columns",
         np.column_stack([*columns.slopes, columns.dense])
@@ -88,9 +90,10 @@ def _read_columns(
     if not len(leaf):
         return Columns.of(contents.floats("rows/columns", (n_rows, width)))
     require(len(leaf) == n_rows, "some of its rows have no leaf")
-    n_others = width - n_leaves - (n_leaves - 1) * encoder.n_slopes
-    linear = contents.floats("rows/columns", (n_rows, n_others))
-    return Columns.in_leaves(leaf, n_leaves, linear, encoder.n_slopes)
+    linear = contents.floats("rows/columns", (n_rows, len(encoder.linear)))
+    columns = Columns.in_leaves(leaf, n_leaves, linear, encoder.n_slopes)
+    require(columns.width == width, "its rows do not match its coefficients")
+    return columns
 
 
 def _read_codes(contents: Contents, name: str, info: TermInfo, n_rows: int) -> tuple[Ints, int]:

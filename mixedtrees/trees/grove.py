@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mixedtrees._typing import Floats, Ints
-from mixedtrees.covariance.columns import Columns, LinearBasis
+from mixedtrees.covariance.columns import Columns, LinearBasis, Summands
 from mixedtrees.mixed.problem import Features
 from mixedtrees.trees.tree import Tree
 
@@ -140,7 +140,7 @@ class LoneTree(Grove):
 
 @dataclass(frozen=True)
 class TreeSum(Grove):
-    """X is an intercept, the linear columns, and the k columns that the splits added.
+    """X is that of a single leaf, with the k columns that the splits added after its slopes.
 
     Those are centred, so each tree's values average zero over the rows that estimate them.
 
@@ -162,17 +162,16 @@ class TreeSum(Grove):
 
     def columns_in(self, leaves: Ints, linear: Floats) -> Columns:
         common = Columns.with_intercept(linear, self.n_slopes)
-        added, parts = np.zeros((len(linear), self.coding.shape[2])), []
+        trees, coding = [], []
         for leaf, span, sloped in zip(leaves, self.spans, self.sloped, strict=True):
-            parts.append(part := common.part(leaf, len(span), sloped))
-            coding = self.coding[: part.per_leaf, span].reshape(part.width, added.shape[1])
-            own = coding.any(axis=0)
-            added[:, own] += part.dot(coding[:, own])
-        return replace(common, dense=np.hstack([common.dense, added]), parts=tuple(parts))
+            trees.append(tree := common.summand(leaf, len(span), sloped))
+            coding.append(np.vstack(list(self.coding[: tree.per_leaf, span])))
+        return replace(common, summands=Summands(tuple(trees), tuple(coding)))
 
     def parted(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        common, own = np.split(coefficients, [len(coefficients) - self.coding.shape[2]])
-        return common, self.coding @ own
+        first = 1 + self.n_slopes
+        leaf, own, shared = np.split(coefficients, [first, first + self.coding.shape[2]])
+        return np.concatenate([leaf, shared]), self.coding @ own
 
     def reported(self) -> list[tuple[int, int, int, int]]:
         """The term, tree, leaf and its place in all trees, of each of the `names` of leaves."""

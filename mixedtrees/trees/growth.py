@@ -17,7 +17,7 @@ from mixedtrees._tuning import (
     REFIT_TOLERANCE,
 )
 from mixedtrees._typing import Floats
-from mixedtrees.covariance.columns import Columns
+from mixedtrees.covariance.columns import Columns, Summands
 from mixedtrees.mixed.fitting import fit_around, fit_mixed
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.likelihood import Estimate
@@ -28,7 +28,8 @@ from mixedtrees.trees.holdout import finest_groups
 from mixedtrees.trees.leaf import Leaf, Least
 from mixedtrees.trees.path import Path, Step, prune_by_charge
 from mixedtrees.trees.rules import Rules
-from mixedtrees.trees.search import Cut, best_cut, bounds_for
+from mixedtrees.trees.running_scan import GainBounds
+from mixedtrees.trees.search import Cut, best_cut, memory_for
 
 
 class Grower:
@@ -40,7 +41,7 @@ class Grower:
     ----------
     fit : Projection
         The fit after the latest split, at the working covariance if the search is tempered. Leaf
-        columns, or a sum's dense ones, are in the order they were made.
+        columns, or a sum's, are in the order they were made.
     variances : Estimate
         Those of what `fit` leaves.
     """
@@ -59,8 +60,10 @@ class Grower:
         self._on_evaluation = on_evaluation
         self._tolerance = REFIT_TOLERANCE if problem.n_rows <= EXACT_ROWS else LARGE_REFIT_TOLERANCE
         columns = Columns.with_intercept(problem.linear, problem.n_slopes)
-        parts = tuple(columns.part(columns.leaf, 1, term.sloped) for term in rules.terms)
-        self.fit = self._fit(replace(columns, parts=parts), start, None)
+        if trees := tuple(columns.summand(columns.leaf, 1, term.sloped) for term in rules.terms):
+            coding = tuple(np.zeros((tree.width, 0)) for tree in trees)
+            columns = replace(columns, summands=Summands(trees, coding))
+        self.fit = self._fit(columns, start, None)
         self.variances = self.fit.estimate
         if rules.tempered:
             self._adopt(self.fit.columns)
@@ -74,9 +77,8 @@ class Grower:
 
     def __iter__(self) -> Iterator[Step]:
         refit = self._refit if self._rules.refit_candidates else None
-        # The bounds hold only while the rows keep their weights.
-        bounded = not (refit or self._problem.family)
-        bounds = bounds_for(Evaluation(self._rules.searched_by, self.fit)) if bounded else None
+        evaluation = Evaluation(self._rules.searched_by, self.fit)
+        memory = None if refit else memory_for(evaluation, self._rules.triage_rows)
         while self._has_room():
             rules = self._plan.after(len(self._steps))
             if rules.tempered != self._rules.tempered:
@@ -86,8 +88,7 @@ class Grower:
             truth = self.variances if rules.tempered else None
             level = rules.level_among(self._n_leaves)
             is_start = len(self._steps) < rules.n_between
-            # A bound spares the scan of a variable that cannot be the best of all.
-            among, memory = (rules.between, None) if is_start else (None, bounds)
+            among = rules.between if is_start else None
             cut = best_cut(
                 evaluation, self._open, rules.min_leaf, rules.charged, refit, memory,
                 level, truth, among,
@@ -95,7 +96,7 @@ class Grower:
             if cut is None or cut.gain < NO_GAIN or (rules.stop and cut.change >= 0):
                 return
             step = self._split(cut, is_start)
-            if memory and self._open:
+            if isinstance(memory, GainBounds) and self._open:
                 memory.loosen(evaluation.fit, self.fit, cut.leaf.column, cut.contrast)
             yield step
 
@@ -148,21 +149,20 @@ class Grower:
 
     def _split(self, cut: Cut, is_start: bool) -> Step:
         rules, leaf, parted, before = self._rules, cut.leaf, self.fit, self.variances
-        columns, term, trees = parted.columns, leaf.term, list(parted.columns.trees)
-        number = len(trees) if not leaf.node and trees[leaf.tree].n_leaves > 1 else leaf.tree
-        if number == len(trees):
-            trees.append(columns.part(columns.leaf, 1, term.sloped))
-        labels, n_leaves = trees[number].leaf.copy(), trees[number].n_leaves
-        split, children = rules.part(cut, labels, n_leaves)
-        trees[number] = trees[number].with_leaves(labels, n_leaves + 1)
+        columns, term, number = parted.columns, leaf.term, leaf.tree
+        tree = columns.trees[number]
+        if not leaf.node and tree.n_leaves > 1:
+            number, tree = len(columns.trees), columns.summand(columns.leaf, 1, term.sloped)
+        labels = tree.leaf.copy()
+        split, children = rules.part(cut, labels, tree.n_leaves)
+        tree = tree.with_leaves(labels, tree.n_leaves + 1)
         free, judged = term.added(parted, children[0].rows)
         is_tied = term.beside_baseline and not free.size
-        if rules.terms:
-            terms = columns.leaf_terms(np.arange(len(labels)))[:, is_tied : term.width(columns)]
-            centred = np.hstack([free, judged]) - len(children[0].rows) / len(labels) * terms
-            self._adopt(replace(columns.beside(centred), parts=tuple(trees)))
+        if columns.summands:
+            summands = columns.summands.after_split(number, tree, leaf.column, is_tied)
+            self._adopt(replace(columns, summands=summands))
         else:
-            self._adopt(trees[0])
+            self._adopt(tree)
 
         gain, after = cut.gain, self.variances
         if rules.tempered:

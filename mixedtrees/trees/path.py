@@ -107,10 +107,12 @@ class Path:
         """
         values, column_of = self.coefficients[0], [0]
         terms = np.arange(1 + self.problem.n_slopes)
+        n_shared = len(values) - len(terms)
         for made, step in enumerate(self.steps[:n_steps], start=1):
             old, after = np.array([values, self.coefficients[made - 1]]), self.coefficients[made]
             if self.rules.terms:
-                values, before = np.pad(old, [(0, 0), (0, len(after) - len(values))])
+                places = np.full(len(after) - len(values), len(values) - n_shared)
+                values, before = np.insert(old, places, 0.0, axis=1)
             else:
                 column_of += [column := column_of[step.node], made]
                 places, parents = (terms + 1) * made, terms * made + column

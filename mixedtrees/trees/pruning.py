@@ -18,7 +18,6 @@ from mixedtrees.trees.leaf import Leaf
 from mixedtrees.trees.path import Path, prune_by_charge
 from mixedtrees.trees.rules import Rules
 
-SHARE = 0.5
 Tick = Callable[[], object] | None
 
 
@@ -42,7 +41,7 @@ def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -
         return plain
     if rules.terms:
         # A sum need not start again, since a new tree can enter all its leaves at once.
-        room = int(((rules.max_leaves or problem.n_rows) - 1) * SHARE)
+        room = ((rules.max_leaves or problem.n_rows) - 1) // 2
         rules = replace(plain.rules, n_plain=min(prune_by_charge(plain.steps), room))
     rules = replace(rules, tempered=names)
     tempered = Grower(problem, rules, None, tick, plain.root.params, root).path()

@@ -2,8 +2,10 @@
 
 A cut adds q columns U to X: the indicator of its left part times each of the leaf's terms. Its gain
 is s'(U'PU)⁻¹s with s = U'Py, and both are running sums. U'PU is singular exactly when one side
-could not estimate all its coefficients, so such a cut is never made. Beside a baseline tree the
-first column's share of the gain is left out, and that column may repeat others.
+could not estimate all its coefficients, so such a cut is never made.
+
+Beside a baseline tree the first column's share of the gain is left out, and that column may repeat
+others. It still helps to place the cut: see `_likeliest`.
 """
 
 from typing import NamedTuple
@@ -39,16 +41,30 @@ def regression_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
     def scan(leaf: Leaf, sequences: Sequences) -> Floats:
         scores = blank_scores(sequences)
         smallest = ALIASED * fit.covariance.structure.weights[leaf.rows] @ terms[leaf.rows] ** 2
-        n_free, price = (
-            int(leaf.term.beside_baseline),
-            leaf.term.degrees(fit.columns) * evaluation.penalty,
-        )
+        term, (gains, levels) = leaf.term, np.empty((2, len(leaf.rows)))
         for order, breaks, score in zip(sequences.order, sequences.breaks, scores, strict=True):
-            _walk(form, table, leaf.rows[order], breaks, min_leaf, n_free, smallest, score)
+            out = levels[: len(levels) * term.beside_baseline]
+            _walk(form, table, leaf.rows[order], breaks, min_leaf, smallest, gains, out)
+            if len(tried := np.flatnonzero(gains >= 0)):
+                merits = gains[tried]
+                if term.beside_baseline:
+                    merits = _likeliest(merits, levels[tried], fit.estimate.scale)
+                best = tried[np.argmax(merits >= merits.max() * (1 - TIE))]
+                score[[GAIN, POSITION, TRIED]] = gains[best], best, len(tried)
+        price = evaluation.penalty * term.degrees(fit.columns)
         scores[:, CHANGE] = np.where(scores[:, GAIN] > 0, price - scores[:, GAIN], np.inf)
         return scores
 
     return scan
+
+
+def _likeliest(gains: Floats, levels: Floats, scale: float) -> Floats:
+    """Each cut's gain, plus what the gains of the levels say of where the effect changes.
+
+    It is taken to be as likely as not that the level changes at the same place.
+    """
+    ratios = np.exp((levels - levels.max()) / (2 * scale))
+    return gains + 2 * scale * np.log1p(ratios / ratios.mean())
 
 
 @compiled
@@ -58,10 +74,12 @@ def _walk(
     rows: Ints,
     breaks: Bools,
     min_leaf: int,
-    n_free: int,
     smallest: Floats,
-    score: Floats,
+    gains: Floats,
+    levels: Floats,
 ) -> None:
+    """Write each cut's gain, or -1; if `levels` has room, the first column's share goes there."""
+    gains[:], n_free = -1.0, min(len(levels), 1)
     n, q, width = max(len(rows) - min_leaf, 0), table.terms.shape[1], table.basis.shape[1]
     terms, earlier = np.empty((q, n)), np.empty((q, n))
     for a in range(q):
@@ -89,10 +107,9 @@ def _walk(
                 for c in range(width):
                     value -= explained[a, c] * explained[b, c]
                 left[a, b] = value
-        gain = _eliminate(left, n_free, smallest)
-        score[TRIED] += gain >= 0
-        if gain > score[GAIN] * (1 + TIE):
-            score[GAIN], score[POSITION] = gain, j
+        if n_free:
+            levels[j] = left[q, 0] ** 2 / left[0, 0] if left[0, 0] > smallest[0] else 0.0
+        gains[j] = _eliminate(left, n_free, smallest)
 
 
 @callee

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mixedtrees._tuning import LEVEL, SECOND_CHANCE
+from mixedtrees._tuning import EXACT_ROWS, LEVEL, SECOND_CHANCE
 from mixedtrees._typing import Bools, Ints
 from mixedtrees.trees.criteria import Criterion
 from mixedtrees.trees.leaf import Leaf, Term
@@ -37,6 +37,8 @@ class Rules:
         The variables that act between groups, and how many of the first splits are kept for them.
     terms, n_trees : tuple of Term, and int or None
         Those of a sum, and the most trees for each. With no terms there is one tree.
+    triage_rows : int
+        On more rows than this, a sum's search does not scan every ordering.
     """
 
     criterion: Criterion
@@ -57,6 +59,7 @@ class Rules:
     n_between: int = 0
     terms: tuple[Term, ...] = ()
     n_trees: int | None = 1
+    triage_rows: int = EXACT_ROWS
 
     @property
     def searched_by(self) -> Criterion:
@@ -70,12 +73,14 @@ class Rules:
     def level_among(self, n_leaves: int) -> float:
         """The chance of a false split that a search of so many leaves may take.
 
+        Baseline and effect trees each have it, but share it until one has split.
         A tempered tree is kept where the truth is a slope and not a staircase, so that a missed
         split costs more than a false one. Each of its leaves therefore has the level to itself.
         """
+        is_first = n_leaves == max(len(self.terms), 1)
         if not self.tempered:
-            return self.level
-        if n_leaves == 1:
+            return self.level / (1 + (is_first and any(t.beside_baseline for t in self.terms)))
+        if is_first:
             return self.level * SECOND_CHANCE
         return -math.expm1(n_leaves * math.log1p(-self.level))
 

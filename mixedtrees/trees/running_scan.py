@@ -84,8 +84,8 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
     else:
         pull = fit.apply(evaluation.metric(fit.dual[:, None]))[:, 0]
         loss = _Loss(min_leaf, evaluation.penalty, False, *_interpolate_metric(evaluation))
-    fields = _PAIRS + 2 * running.form.slots.shape[1] + running.by_row.shape[1] + (not loss.is_gain)
-    k = running.form.slots.shape[1]
+    k = running.form.slots.shape[1] + len(running.places)
+    fields = _PAIRS + 2 * k + running.by_row.shape[1] + (not loss.is_gain)
     work = _Buffers(
         sums=np.empty(running.form.n_slots + running.by_row.shape[1] + running.by_leaf.shape[1]),
         batch=np.empty((_BATCH, fields)),
@@ -104,7 +104,7 @@ def running_scan(evaluation: Evaluation, min_leaf: int) -> Scan:
         coupled = np.zeros(order.shape if coupling else (0, 0))
         for positions, out in zip(order, coupled, strict=False):
             add_coupled(coupling, leaf.rows[positions], np.full(len(out), 2.0), out)
-        column = 0 if fit.columns.parts else leaf.column
+        column = 0 if fit.columns.summands else leaf.column
         _walk(running, column, coupled, records, order, breaks, loss, smallest, work, scores)
         return scores
 
@@ -136,13 +136,18 @@ def _pack(
 ) -> None:
     """Put all that the walk needs of a row in one record, so that it costs one cache miss."""
     form, by_row = running.form, running.by_row
-    k, extra = form.slots.shape[1], by_row.shape[1]
+    of_form, extra = form.slots.shape[1], by_row.shape[1]
+    k = of_form + len(running.places)
     for i in range(len(rows)):
         row = np.uint64(rows[i])
         records[i, _DUAL], records[i, _DIAGONAL] = dual[row], form.diagonal[row]
-        for a in range(k):
+        for a in range(of_form):
             records[i, np.uint64(_PAIRS + 2 * a)] = form.slots[row, a]
             records[i, np.uint64(_PAIRS + 2 * a + 1)] = form.loadings[row, a]
+        for a in range(of_form, k):
+            loading = -form.diagonal[row] * running.terms[a - of_form, row]
+            records[i, np.uint64(_PAIRS + 2 * a)] = running.places[a - of_form, row]
+            records[i, np.uint64(_PAIRS + 2 * a + 1)] = loading
         for c in range(extra):
             records[i, np.uint64(_PAIRS + 2 * k + c)] = by_row[row, c]
         if len(pull):
@@ -163,7 +168,8 @@ def _walk(
     scores: Floats,
 ) -> None:
     form, by_slot, own = running.form, running.by_slot, running.by_leaf[column]
-    n, k, extra = len(records), form.slots.shape[1], running.by_row.shape[1]
+    n, of_form, extra = len(records), form.slots.shape[1], running.by_row.shape[1]
+    k = of_form + len(running.places)
     last_field = np.uint64(records.shape[1] - 1)
     sums, batch, increments, explained, slots, entries = work
     slot_sums, row_sums, leaf_sums = (
@@ -194,8 +200,9 @@ def _walk(
                         np.uint64(batch[j, _PAIRS + 2 * a]),
                         batch[j, _PAIRS + 2 * a + 1],
                     )
-                    increments[j] -= loading * (2 * slot_sums[slot] + loading)
-                    slot_sums[slot] += loading
+                    if a < of_form:
+                        increments[j] -= loading * (2 * slot_sums[slot] + loading)
+                        slot_sums[slot] += loading
                     entry = np.uint64(j * k + a)
                     slots[entry], entries[0, entry], entries[1, entry] = slot, loading, explained[j]
                     prefetch(by_slot, (slot, 0))
@@ -299,7 +306,9 @@ class GainBounds:
         # How far below the best gain an ordering may lie and still win.
         self.margin = 0.0
 
-    def scores(self, batches: Sequence[tuple[Leaf, Sequences]], scan: Scan) -> list[Floats]:
+    def scores(
+        self, fit: Projection, batches: Sequence[tuple[Leaf, Sequences]], scan: Scan
+    ) -> list[Floats]:
         """Each batch's scores; an ordering that cannot win has an infinite change."""
         out, earlier, best = [], [], 0.0
         known, self._known = self._known, {}

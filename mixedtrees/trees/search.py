@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import starmap
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
@@ -29,6 +30,9 @@ from mixedtrees.trees.dense_scan import CutScorer, dense_scan, refitting_scan
 from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED, Leaf, Scan
 from mixedtrees.trees.regression_scan import regression_scan
 from mixedtrees.trees.running_scan import GainBounds, running_scan
+from mixedtrees.trees.triage import Triage
+
+Memory: TypeAlias = GainBounds | Triage
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Candidates:
     """
 
     def __init__(
-        self, fit: Projection, leaves: Sequence[Leaf], scan: Scan, bounds: GainBounds | None = None
+        self, fit: Projection, leaves: Sequence[Leaf], scan: Scan, memory: Memory | None = None
     ) -> None:
         weights = fit.covariance.structure.weights
         self._batches = [
@@ -64,7 +68,9 @@ class Candidates:
             for sequences in leaf.sequences(fit.dual, weights, fit.columns.slopes)
         ]
         scores = np.vstack(
-            bounds.scores(self._batches, scan) if bounds else list(starmap(scan, self._batches))
+            memory.scores(fit, self._batches, scan)
+            if memory
+            else list(starmap(scan, self._batches))
         )
         variable = np.concatenate([sequences.variable for _, sequences in self._batches])
         sizes = np.array([len(sequences.variable) for _, sequences in self._batches])
@@ -87,16 +93,15 @@ class Candidates:
         return leaf, order[:size], order[size:]
 
     def charges(self, level: float, among: Bools) -> tuple[Floats, Floats]:
-        """`search_charges` for a search of the orderings `among`; infinite for the others."""
+        """`search_charges` for a search of the orderings `among`; infinite for the others.
+
+        Constant leaves and regressions answer different questions, so each kind has the level.
+        """
         charges, common = np.full((2, len(among)), np.inf)
-        for degrees in np.unique(self.degrees[among]).tolist():
-            own = among & (self.degrees == degrees)
-            charges[own], common[own] = search_charges(
-                self.scores[own, TRIED],
-                self.by_subset[own],
-                level * (own.sum() / among.sum()),
-                degrees,
-            )
+        for width in np.unique(self.width[among]):
+            own = among & (self.width == width)
+            tried, degrees = self.scores[own, TRIED], int(self.degrees[own][0])
+            charges[own], common[own] = search_charges(tried, self.by_subset[own], level, degrees)
         return charges, common
 
     def try_spread_cuts(self, index: int, scorer: CutScorer, min_leaf: int, count: int) -> None:
@@ -121,9 +126,13 @@ def screens(evaluation: Evaluation) -> bool:
     return bool(fit.columns.slopes) or not evaluation.is_small
 
 
-def bounds_for(evaluation: Evaluation) -> GainBounds | None:
-    """A memory for the searches of one tree, if they are by gain and long enough to repay it."""
-    if evaluation.is_small or evaluation.fit.columns.slopes or evaluation.fit.columns.parts:
+def memory_for(evaluation: Evaluation, triage_rows: int) -> Memory | None:
+    """What spares the searches of one growth some scans, if they are long enough to repay it."""
+    fit = evaluation.fit
+    if fit.columns.summands:
+        return Triage() if len(fit.response) > triage_rows else None
+    # The bounds hold only while the rows keep their weights.
+    if evaluation.is_small or fit.columns.slopes or fit.estimate.mode:
         return None
     return GainBounds() if evaluation.by_gain and not screens(evaluation) else None
 
@@ -134,7 +143,7 @@ def best_cut(
     min_leaf: int,
     charged: bool,
     refit: Callable[[Columns], Projection] | None = None,
-    bounds: GainBounds | None = None,
+    memory: Memory | None = None,
     level: float = LEVEL,
     truth: Estimate | None = None,
     among: Bools | None = None,
@@ -143,21 +152,26 @@ def best_cut(
 
     With `charged`, a many-level variable is passed over unless it covers its own search charge:
     otherwise it would win every search by chance alone and hide the real splits. With `refit`, the
-    variances are estimated anew for each cut. `bounds` must come from `bounds_for`. If the fit
+    variances are estimated anew for each cut. `memory` must come from `memory_for`. If the fit
     is at a working covariance, `truth` has the data's own variances. Only the variables marked in
     `among` may win. They pay the charge of searching all, or if less that of searching them alone
     as a second chance.
     """
-    if bounds and truth:
+    screened = refit is None and screens(evaluation)
+    if memory and (screened or among is not None or not evaluation.by_gain):
+        # The greatest gain of all says nothing of the winner's.
+        memory.margin = math.inf
+    elif memory and truth:
         working = evaluation.fit
         understated = working.covariance.structure.growth(working.estimate.params, truth.params)
-        bounds.margin = SPLIT_PRICE * truth.scale * understated
+        memory.margin = SPLIT_PRICE * truth.scale * understated
+    elif memory:
+        memory.margin = 0.0
     if refit is not None:
         scan = refitting_scan(evaluation, min_leaf, refit)
     else:
         scan = _scan_at_current_variances(evaluation, min_leaf)
-    screened = refit is None and screens(evaluation)
-    table = Candidates(evaluation.fit, leaves, scan, bounds)
+    table = Candidates(evaluation.fit, leaves, scan, memory)
     return _choose(evaluation, table, min_leaf, charged, screened, level, truth, among)
 
 

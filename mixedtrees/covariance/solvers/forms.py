@@ -232,9 +232,13 @@ def earlier_products(form: RunningForm, rows: Ints, values: Floats, out: Floats)
 
 
 def slot_totals(form: RunningForm, leaves: Columns) -> Floats:
-    """F'X for an X of leaf indicators, shape (slots, leaves)."""
-    out = np.zeros((form.n_slots, leaves.n_leaves))
-    _add_loadings(form.slots, form.loadings, leaves.leaf, out)
+    """F'X for an X of leaf indicators, or of a sum's trees; shape (slots, width)."""
+    out = np.zeros((form.n_slots, leaves.width))
+    if not leaves.summands:
+        _add_loadings(form.slots, form.loadings, leaves.leaf, out)
+        return out
+    for slots, loadings in zip(form.slots.T, form.loadings.T, strict=True):
+        out += leaves.by_group(slots.copy(), form.n_slots, loadings[:, None])[:, 0]
     return out
 
 
