@@ -169,6 +169,9 @@ LARGEST_UNIT = 0.9
 # Each honest half needs two groups to show a variance, and neither may be a sliver.
 FEWEST_HONEST_UNITS = 4
 LARGEST_HONEST_UNIT = 0.75
+# Data fission holds its level with `FEWEST_GROUPS` levels of a factor, or this many of a process's
+# times or sites. With five levels its intervals cover about 92%.
+FEWEST_SITES = 50
 
 # The local search of ensembles
 

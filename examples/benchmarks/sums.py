@@ -109,13 +109,13 @@ def grouped(rng, *sizes):
     return codes, covariance, " + ".join(f"(1 | {name})" for name in codes)
 
 
-def serial(rng, rho):
-    times = np.arange(400)
+def serial(rng, n, rho):
+    times = np.arange(n)
     return {"t": times}, rho ** abs(times[:, None] - times), "ar1(t)"
 
 
 def spatial(rng, distance):
-    sites = rng.random((150, 2))
+    sites = rng.random((100, 2))
     covariance = np.exp(-np.linalg.norm(sites[:, None] - sites, axis=2) / distance)
     return dict(zip("uv", sites.T, strict=True)), covariance, "gp(u + v)"
 
@@ -124,10 +124,10 @@ LAYOUTS = {
     "80 groups, by halves": (grouped, 80),
     "Crossed, 40 by 20": (grouped, 40, 20),
     "Crossed, 40 by 10": (grouped, 40, 10),
-    "One series, rho 0.5": (serial, 0.5),
-    "One series, rho 0.95": (serial, 0.95),
-    "Map, range 0.05": (spatial, 0.05),
-    "Map, range 0.3": (spatial, 0.3),
+    "One series of 400, rho 0.95": (serial, 400, 0.95),
+    "One series of 50, rho 0.7": (serial, 50, 0.7),
+    "Map of 100 sites, range 0.05": (spatial, 0.05),
+    "Map of 100 sites, range 0.3": (spatial, 0.3),
 }
 
 

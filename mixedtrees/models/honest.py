@@ -1,12 +1,13 @@
 """The two ways to keep a tree's estimates independent of its growth."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
-from mixedtrees._tuning import FEWEST_GROUPS, FEWEST_HONEST_UNITS
+from mixedtrees._tuning import FEWEST_GROUPS, FEWEST_HONEST_UNITS, FEWEST_SITES
 from mixedtrees._typing import Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.covariance.terms import GroupedTerm
@@ -115,43 +116,37 @@ class Fission(Division):
         )
 
 
+def _too_few_for_fission(problem: Problem) -> Iterator[str]:
+    for term in (part.term for part in problem.structure.components):
+        if isinstance(term, GroupedTerm):
+            count, least = len(np.unique(term.codes)), FEWEST_GROUPS
+            what, remedy = "levels of a factor", "Make that a linear term"
+        else:
+            count, least = len(np.unique(np.c_[term.codes, term.values], axis=0)), FEWEST_SITES
+            what, remedy = "times or sites of a process", "Give more of them"
+        if count < least:
+            yield (
+                f"Dividing the response by adding noise instead needs {least} {what} to know its "
+                f"variance, and {term.name} has {count}. {remedy}"
+            )
+
+
 def check_division(problem: Problem) -> None:
     """Refuse an honest fit that neither division can make."""
     if honesty.has_halves(problem.structure):
         return
-    factors = (part.term for part in problem.structure.components)
-    few = [
-        f"{term.name} has {count}"
-        for term in factors
-        if isinstance(term, GroupedTerm) and (count := len(np.unique(term.codes))) < FEWEST_GROUPS
-    ]
     if problem.family:
         fault = (
             "Only a normal response can be divided by adding noise instead, and this is "
             f"{problem.family.name}. Make a small crossed factor a linear term, give the process a "
             "bar"
         )
-    elif few:
-        fault = (
-            f"Dividing the response by adding noise instead needs {FEWEST_GROUPS} levels of each "
-            f"factor to know its variance, and {few[0]}. Make that a linear term"
-        )
-    elif problem.structure.components:
-        return
-    else:
+    elif not problem.structure.components:
         fault = "Give more rows"
+    elif not (fault := "".join(islice(_too_few_for_fission(problem), 1))):
+        return
     raise DataError(
         f"honest=True needs two independent halves of the data, so at least {FEWEST_HONEST_UNITS} "
         "unconnected groups of comparable size. Crossed factors, and gp() or ar1() without a bar, "
         f"tie all rows together. {fault}, or use honest=False."
     )
-
-
-def divided(
-    problem: Problem, rules: Rules, rng: np.random.Generator, tick: Callable[[], object]
-) -> Division:
-    """By halves wherever there are any, since they assume nothing of the noise."""
-    check_division(problem)
-    if honesty.has_halves(problem.structure):
-        return Halves(problem, rng)
-    return Fission(problem, rules, rng, tick)

@@ -30,7 +30,7 @@ from mixedtrees.mixed.fitting import fit_mixed
 from mixedtrees.mixed.gls import Projection
 from mixedtrees.mixed.problem import Problem
 from mixedtrees.models.base import Model
-from mixedtrees.models.honest import check_division, divided
+from mixedtrees.models.honest import Division, Fission, Halves, check_division
 from mixedtrees.results.training import Outcome
 from mixedtrees.results.tree import TreeResults
 from mixedtrees.trees import pruning
@@ -38,7 +38,7 @@ from mixedtrees.trees.between import acts_between
 from mixedtrees.trees.criteria import Criterion, Evaluation
 from mixedtrees.trees.grove import Grove
 from mixedtrees.trees.holdout import finest_groups
-from mixedtrees.trees.honesty import estimable_grove
+from mixedtrees.trees.honesty import estimable_grove, has_halves
 from mixedtrees.trees.leaf import Term
 from mixedtrees.trees.path import Path, prune_by_charge
 from mixedtrees.trees.rules import Rules
@@ -359,7 +359,12 @@ class RetcoModel(Model[TreeResults]):
     def _estimate_honestly(
         self, problem: Problem, reml: bool, rng: np.random.Generator, tick: Callable[[], object]
     ) -> Outcome:
-        parts = divided(problem, self._rules(problem, reml), rng, tick)
+        # Halves assume nothing of the noise. A fold or a resample is divided as the whole would be.
+        parts: Division
+        if has_halves(self._problem.structure):
+            parts = Halves(problem, rng)
+        else:
+            parts = Fission(problem, self._rules(problem, reml), rng, tick)
         path, n_kept, _ = self._grow(parts.growing, reml, rng, tick)
         second = parts.estimating
         grove = estimable_grove(path.steps[:n_kept], path.rules.terms, second)

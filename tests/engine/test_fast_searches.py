@@ -12,8 +12,8 @@ from mixedtrees.trees import criteria, search
 from mixedtrees.trees.criteria import CRITERIA, Criterion, Evaluation
 from mixedtrees.trees.dense_scan import CutScorer, dense_scan
 from mixedtrees.trees.growth import Grower
-from mixedtrees.trees.rules import Rules
 from mixedtrees.trees.leaf import CHANGE, GAIN, POSITION, TRIED
+from mixedtrees.trees.rules import Rules
 from mixedtrees.trees.running_scan import running_scan
 
 MIN_LEAF = 5

@@ -30,16 +30,16 @@ def test_bounds_hold_and_the_path_is_the_same(monkeypatch, seed, weights, rest):
     )
     checked, scores = [], GainBounds.scores
 
-    def audited(self, batches, scan):
+    def audited(self, fit, batches, scan):
         for node, sequences in batches:
             if memory := self._known.get((node.node, id(sequences))):
                 assert (np.sqrt(scan(node, sequences)[:, GAIN]) <= memory.reach + 1e-9).all()
                 checked.extend(np.isfinite(memory.reach))
-        return scores(self, batches, scan)
+        return scores(self, fit, batches, scan)
 
     monkeypatch.setattr(GainBounds, "scores", audited)
     bounded = model.fit().path
-    monkeypatch.setattr(growth, "bounds_for", lambda evaluation: None)
+    monkeypatch.setattr(growth, "memory_for", lambda *_: None)
     pd.testing.assert_frame_equal(bounded, model.fit().path)
     assert any(checked)
 

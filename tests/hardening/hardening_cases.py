@@ -20,6 +20,7 @@ MODELS = {
 }
 VARIANTS = MODELS | {
     "honest": (mt.retco, {"max_depth": 2, "prune": None, "honest": True, "random_state": 1}),
+    "sum": (mt.retco, {"max_leaves": 4, "prune": None, "n_trees": "auto"}),
     "pruned by cv": (mt.retco, {"max_depth": 2, "prune": "cv", "random_state": 1}),
     "exact forest": (
         mt.forest,
@@ -87,7 +88,9 @@ def assert_sound(result, data):
     pd.testing.assert_series_equal(copy.predict(data), result.fittedvalues)
     if isinstance(result, mt.TreeResults):
         assert_finite(result.leaves, result.path, result.compare_leaves())
-        assert result.apply(data).isin(result.leaves.index).all()
+        leaves = result.apply(data)
+        labels = leaves if leaves.ndim == 1 else leaves.stack().droplevel(0).items()
+        assert set(labels) <= set(result.leaves.index)
 
 
 def assert_refits_are_sound(result, data):

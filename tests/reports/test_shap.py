@@ -1,6 +1,7 @@
 """SHAP values against a sum over all subsets of the variables."""
 
 import math
+import re
 from functools import cache
 from itertools import combinations
 
@@ -63,11 +64,12 @@ def brute_force(result, players):
             for curve in ensemble.curves:
                 own = curve.at(rows[names[curve.variable] in present])
                 total += own if names[curve.variable] in present else own.mean()
-        leaves = leaf_weights(predictor.tree, *rows, present)
+        leaves = [leaf_weights(tree, *rows, present) for tree in predictor.grove.trees]
         for name, value in result.fe_params.items():
-            leaf, _, rest = name.replace("Intercept", "leaf_0").partition(":")
-            is_own = leaf.startswith("leaf_")
-            total += value * (leaves[int(leaf[5:])] * column(rest) if is_own else column(name))
+            if own := re.fullmatch(r"(?:tree_(\d+)_)?leaf_(\d+):?(.*)", name):
+                total += value * leaves[int(own[1] or 0)][int(own[2])] * column(own[3])
+            else:
+                total += value * column(name.replace("Intercept", ""))
         return total
 
     values = {"base": worth(frozenset())}
@@ -91,6 +93,11 @@ FEW = {"n_trees": 3, "max_depth": 4, "random_state": 0}
     [
         (mt.retco, "z ~ tree(score + region + age + arm)", GROWN),
         (mt.retco, "z ~ (sex * age) * tree(score + age + region) + log(years)", GROWN),
+        (
+            mt.retco,
+            "z ~ tree(score + region) + tree(arm + age) + sex * tree(score + region)",
+            {"prune": None, "max_leaves": 11},
+        ),
         (mt.forest, "z ~ tree(score + region + age + I(age % 10)) + sex * age", FEW),
         (
             mt.boost,

@@ -46,6 +46,11 @@ SECOND = {
 }
 THIRD = {
     "boost": ("boost", "y ~ tree(x + t + colour + day) + z + (1 | g)", FEW),
+    "sum": (
+        "retco",
+        "y ~ tree(x + colour + day) + t * tree(x + grade) + z + (1 | g)",
+        {"n_trees": 2, "prune": None, "max_leaves": 7},
+    ),
     "auto": ("auto", "y ~ tree(x + t) + (1 | g)", {"time": "t", "random_state": 0}),
     "forest": (
         "forest",

@@ -187,7 +187,7 @@ def test_update_changes_the_terms_and_the_tree_apart(change, expected):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [(". - x * tree(a)", "no such term"), (". + x * tree(b)", "one tree"), (". * tree(a)", "Name")],
+    [(". - x * tree(a)", "no such term"), (". * tree(a)", "Name")],
 )
 def test_update_refuses_what_it_cannot_do(change, message):
     with pytest.raises(mt.FormulaError, match=message):

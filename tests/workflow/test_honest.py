@@ -55,10 +55,17 @@ def test_halves_are_whole_top_level_groups():
         assert set(estimation_rows(result, data)["top"].value_counts()) == {50}
 
 
-@pytest.mark.parametrize("terms", ["(1 | g) + (1 | t)", "gp(b + z)"])
-def test_refused_where_no_halves_are_independent(terms):
-    with pytest.raises(mt.DataError, match="independent halves"):
-        mt.retco(f"y ~ tree(a) + {terms}", panel(0).assign(t=np.arange(600) % 10), honest=True)
+@pytest.mark.parametrize(
+    ("formula", "family", "reason"),
+    [
+        ("y ~ tree(a) + (1 | g) + (1 | t)", "gaussian", "10 levels of a factor .* t has 5"),
+        ("y ~ tree(a) + ar1(t)", "gaussian", "50 times or sites"),
+        ("I(y > 0) ~ tree(a) + gp(b + z)", "binomial", "Only a normal response"),
+    ],
+)
+def test_refused_where_neither_halves_nor_fission_would_hold(formula, family, reason):
+    with pytest.raises(mt.DataError, match=f"independent halves.*{reason}"):
+        mt.retco(formula, panel(0).assign(t=np.arange(600) % 5), family=family, honest=True)
 
 
 def test_intervals_cover_with_twenty_groups():

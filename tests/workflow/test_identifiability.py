@@ -159,7 +159,7 @@ def test_the_bootstrap_finds_a_split_no_more_often_than_those_above_it():
     data = panel(0, 30).assign(y=lambda d: d["y"] - 0.7 * d["truth"])
     result = mt.retco("y ~ tree(a + b) + (1 | g)", data, prune=None, max_depth=3).fit()
     found = result.bootstrap(15, random_state=0).splits["found"].to_numpy()
-    nodes = result._tree.nodes
+    nodes = result._grove.trees[0].nodes
     inner = np.flatnonzero(nodes["variable"] >= 0)
     for node, share in zip(inner, found, strict=True):
         assert (found[np.isin(inner - nodes["child"][node], (0, 1))] <= share).all()
