@@ -32,25 +32,36 @@ def in_parallel(job, *arguments, runs):
 
 
 def scores(datasets, task, place):
-    """The mean test error and number of splits, of one tree and of a sum."""
+    """The mean test error and number of splits, of one tree and then of the sums."""
     dataset, out = datasets[place], []
     data = dataset.load()
     for seed in range(SPLITS):
         train, test = split(data, dataset, task, seed)
-        fits = [mt.retco(dataset.formula, train, n_trees=n).fit() for n in (1, "auto")]
-        errors = [np.mean((test["y"] - fit.predict(test)) ** 2) for fit in fits]
-        out.append([*errors, *(fit.path["kept"].sum() for fit in fits)])
+        options = [
+            {},
+            {"n_trees": "auto"},
+            *[{"n_trees": "auto", "temper": False}] * (task == "same"),
+        ]
+        fits = [mt.retco(dataset.formula, train, **own).fit() for own in options]
+        out.append([(np.mean((test.y - f.predict(test)) ** 2), f.path["kept"].sum()) for f in fits])
     return np.mean(out, axis=0)
 
 
 def accuracy():
-    print_header("Data sets", "Groups", "Error, %", "Worst", "Splits: one tree", "Splits: sum")
-    for name, datasets in {"Development": DEVELOPMENT, "Check": HELD_OUT}.items():
-        for task, groups in {"new": "New", "same": "Known"}.items():
-            one, summed, *sizes = in_parallel(scores, datasets, task, runs=len(datasets)).T
-            changes = 100 * np.expm1([np.log(summed / one).mean(), np.log(summed / one).max()])
-            figures = *(f"{change:+.1f}" for change in changes), *np.median(sizes, axis=1)
-            print_row(f"{name} ({len(datasets)})", groups, *figures)
+    print_header("Groups", "Sum", "Development", "Check", "All", "Worst", "Splits", "In one tree")
+    datasets, edge = [*DEVELOPMENT, *HELD_OUT], len(DEVELOPMENT)
+    for task, groups in {"new": "New", "same": "Known"}.items():
+        errors, sizes = in_parallel(scores, datasets, task, runs=len(datasets)).T
+        for name, own, size in zip(
+            ["Default", "temper=False"], errors[1:], sizes[1:], strict=False
+        ):
+            logs = np.log(own / errors[0])
+            changes = 100 * np.expm1(
+                [logs[:edge].mean(), logs[edge:].mean(), logs.mean(), logs.max()]
+            )
+            print_row(
+                groups, name, *(f"{c:+.1f}" for c in changes), *np.median([size, sizes[0]], 1)
+            )
 
 
 def splits_noise(formula, family, seed):
@@ -63,7 +74,7 @@ def splits_noise(formula, family, seed):
     return model.fit().n_trees > 0
 
 
-def noise(runs=1_000):
+def noise(runs=600):
     by_level = f"tree({' + '.join(VARIABLES[:5])}) + tree({' + '.join(VARIABLES[5:])})"
     print_header("Terms", "Response", "Noise is split")
     for name, formula, family in [
@@ -96,7 +107,7 @@ def splits_one_effect(design, seed):
     return [len(fit.leaf_effects) > 1 for fit in fits]
 
 
-def effects(runs=200):
+def effects(runs=300):
     print_header("Design", "MSE: one tree", "MSE: with a baseline", "False: one", "False: with")
     for name, design in DESIGNS.items():
         errors = in_parallel(effect_errors, design, runs=runs).mean(axis=0)
@@ -157,7 +168,7 @@ def covered(layout, signal, seed):
     return np.sum((pairs["ci_lower"] <= truth) & (truth <= pairs["ci_upper"])), len(pairs)
 
 
-def coverage(runs=400):
+def coverage(runs=300):
     print_header("Random terms", "Forced splits of noise", "Two real steps")
     for name, layout in LAYOUTS.items():
         counts = (in_parallel(covered, layout, signal, runs=runs).T for signal in (0.0, 1.5))
@@ -174,7 +185,7 @@ def friedman(n):
 
 def speed():
     """A sum's time over one tree's, for 31 splits."""
-    sizes = 400, 2_000, 20_000, 100_000
+    sizes = 700, 2_000, 20_000, 100_000
     print_header("Options", *(f"{n:,} rows" for n in sizes))
     for options in {}, {"temper": False}, {"target": "same"}:
         ratios = []

@@ -188,6 +188,8 @@ class Grower:
             if leaf.tree != step.tree or not leaf.node:
                 leaf.keep_clear_of(step.split)
         self._open += self._opened(children)
+        for root in (leaf for leaf in self._open if not leaf.node and not self._rules.max_depth):
+            root.repeats = _sole_variables([own for own in self._steps if own.term is root.term])
 
     def _adopt(self, columns: Columns) -> None:
         if not self._rules.tempered:
@@ -225,6 +227,16 @@ class Grower:
             near=near,
             on_evaluation=self._on_evaluation,
         )
+
+
+def _sole_variables(steps: list[Step]) -> frozenset[int]:
+    """Those that have a tree to themselves, whose leaves can then make any cut of theirs."""
+    used: dict[int, set[int]] = {}
+    for step in steps:
+        used.setdefault(step.tree, set()).add(
+            step.split.variable if step.split.sides is None else -1
+        )
+    return frozenset(min(own) for own in used.values() if len(own) == 1)
 
 
 def ratio_gain(fit: Projection, added: Floats, after: Estimate, reml: bool) -> float:

@@ -118,6 +118,8 @@ class Leaf:
     taken : list of Split
         The splits of the sum's other trees. A cut keeps a leaf's width from each, or falls on it,
         since the two together would give the rows between them a value of their own.
+    repeats : frozenset of int
+        The variables whose cuts here are also those of other open leaves, and so no new search.
     """
 
     node: int
@@ -131,6 +133,7 @@ class Leaf:
     tree: int = 0
     term: Term = LONE
     taken: list[Split] = field(default_factory=list)
+    repeats: frozenset[int] = frozenset()
 
     @classmethod
     def root(cls, features: Features) -> Self:

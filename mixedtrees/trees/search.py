@@ -85,6 +85,8 @@ class Candidates:
         terms = [leaf.term for leaf, _ in self._batches]
         self.width: Ints = np.array([term.width(fit.columns) for term in terms])[self._batch]
         self.degrees: Ints = np.array([term.degrees(fit.columns) for term in terms])[self._batch]
+        pairs = zip(self._batch.tolist(), self.variable.tolist(), strict=True)
+        self._is_repeat = np.array([v in self._batches[b][0].repeats for b, v in pairs], dtype=bool)
         self._sequence = listed - (np.cumsum(sizes) - sizes)[self._batch]
 
     def parts(self, index: int) -> tuple[Leaf, Ints, Ints]:
@@ -100,8 +102,11 @@ class Candidates:
         charges, common = np.full((2, len(among)), np.inf)
         for width in np.unique(self.width[among]):
             own = among & (self.width == width)
-            tried, degrees = self.scores[own, TRIED], int(self.degrees[own][0])
-            charges[own], common[own] = search_charges(tried, self.by_subset[own], level, degrees)
+            new = own & ~self._is_repeat if (own & ~self._is_repeat).any() else own
+            tried, degrees = self.scores[new, TRIED], int(self.degrees[own][0])
+            found, common[own] = search_charges(tried, self.by_subset[new], level, degrees)
+            charges[own] = common[own]
+            charges[new] = found
         return charges, common
 
     def try_spread_cuts(self, index: int, scorer: CutScorer, min_leaf: int, count: int) -> None:

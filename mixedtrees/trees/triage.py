@@ -2,11 +2,12 @@
 
 A split changes the gains in every leaf of the other trees, so no useful bound carries over from
 one step to the next. But a gain is (u'Py)² / u'Pu, and only the denominator is costly. With the
-rows' weights in its place, the best cut of an ordering is off by a factor that depends mostly on
-the variable, which its latest exact scan shows.
+rows' weights in its place, the best cut of an ordering is off by a factor that changes slowly and
+depends mostly on the variable. The latest scans, of the variable and of the ordering, show it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,8 +21,18 @@ from mixedtrees.trees.leaf import GAIN, TRIED, Leaf, Scan, Sequences, blank_scor
 _UNKNOWN = 1e100
 
 
+class _Ordering(NamedTuple):
+    """One of a batch, with the batch's tables."""
+
+    leaf: Leaf
+    sequences: Sequences
+    place: int
+    scores: Floats
+    factors: Floats
+
+
 class Triage:
-    """The memory of one sum's search: each variable's factor, at the variances last seen.
+    """The memory of one sum's search: the factors of each variable and ordering.
 
     Attributes
     ----------
@@ -30,7 +41,8 @@ class Triage:
     """
 
     def __init__(self) -> None:
-        self._factors = np.zeros(0)
+        self._of_variable = np.zeros(0)
+        self._of_ordering: dict[tuple[int, int, int], Floats] = {}
         self._params: Floats | None = None
         self.margin = 0.0
 
@@ -38,50 +50,67 @@ class Triage:
         self, fit: Projection, batches: Sequence[tuple[Leaf, Sequences]], scan: Scan
     ) -> list[Floats]:
         """Each batch's scores; an ordering that was passed over has an infinite change."""
-        structure, params = fit.covariance.structure, fit.covariance.params
-        # Single precision keeps the rows' entries in the cache.
-        unit, is_weighted = np.abs(fit.dual).max() or 1.0, np.ptp(structure.weights) > 0
-        weights = structure.weights / (mean := structure.weights.mean())
-        entries = np.array([fit.dual / unit, *[weights] * int(is_weighted)], dtype=np.float32)
-        out, waiting = [], []
-        for number, (leaf, sequences) in enumerate(batches):
+        self._follow_variances(fit, len(batches[0][0].features.n_levels))
+        out, best, waiting = [], 0.0, []
+        for (leaf, sequences), scores in zip(batches, _rough_scores(fit, batches), strict=True):
+            key, rough = (leaf.tree, leaf.node, id(sequences)), scores[:, GAIN].copy()
+            # Levels are ordered anew at each step, and may be passed over for their charge.
+            by_level = leaf.features.n_levels[sequences.variable].any()
+            is_new = not by_level and key not in self._of_ordering
+            own = np.zeros(len(rough))
+            own = own if by_level else self._of_ordering.setdefault(key, own)
             if leaf.term.width(fit.columns) > 1:
-                out.append(scan(leaf, sequences))
-                continue
-            out.append(scores := blank_scores(sequences))
-            _rough_gains(
-                entries.take(leaf.rows, axis=1, mode="clip"),
-                sequences.order,
-                sequences.breaks,
-                scores,
-            )
-            waiting += [(number, s, v) for s, v in enumerate(sequences.variable.tolist())]
-        rough = np.array([out[number][s, GAIN] for number, s, _ in waiting]) * unit**2 / mean
-        variables = np.array([variable for *_, variable in waiting], dtype=int)
-        factors = np.full(len(batches[0][0].features.n_levels), _UNKNOWN)
-        if self._params is not None:
-            growth = min(structure.growth(self._params, params), _UNKNOWN)
-            factors = np.minimum(self._factors * growth, _UNKNOWN)
-        self._factors, self._params = factors, params
+                scores = scan(leaf, sequences)
+            elif is_new and sequences.order.size <= TRIAGE_ROWS:
+                scores = scan(leaf, sequences)
+                own[:] = scores[:, GAIN] / np.where(rough > 0, rough, np.inf)
+                best = max(best, scores[:, GAIN].max(initial=0.0))
+            else:
+                waiting += [_Ordering(leaf, sequences, s, scores, own) for s in range(len(own))]
+            out.append(scores)
+        self._scan_the_promising(waiting, best, scan)
+        return out
 
-        best, n_rows, n_scans = 0.0, 0, np.zeros(len(factors), dtype=int)
+    def _follow_variances(self, fit: Projection, n_variables: int) -> None:
+        params, factors = fit.covariance.params, np.full(n_variables, _UNKNOWN)
+        if self._params is not None:
+            growth = min(fit.covariance.structure.growth(self._params, params), _UNKNOWN)
+            factors = np.minimum(self._of_variable * growth, _UNKNOWN)
+        self._of_variable, self._params = factors, params
+
+    def _scan_the_promising(self, waiting: list[_Ordering], best: float, scan: Scan) -> None:
+        rough = np.array([each.scores[each.place, GAIN] for each in waiting])
+        own = np.array([each.factors[each.place] for each in waiting])
+        variables = np.array([each.sequences.variable[each.place] for each in waiting], dtype=int)
+        n_rows, n_scans = 0, np.zeros(len(self._of_variable), dtype=int)
         while True:
-            estimates, done = rough * factors[variables], n_scans[variables]
+            estimates = rough * np.maximum(own, self._of_variable[variables])
+            done = n_scans[variables]
             bars = TRIAGE_SHARES[n_rows > TRIAGE_ROWS] * best - np.where(done, 0.0, self.margin)
             estimates[(estimates < bars) | (done == TRIAGE_SCANS)] = 0.0
             if not estimates.any():
-                return out
-            number, s, variable = waiting[chosen := int(estimates.argmax())]
-            leaf, sequences = batches[number]
-            out[number][s] = scan(leaf, Sequences(*(part[s : s + 1] for part in sequences)))[0]
-            gain = out[number][s, GAIN]
-            if gain and not n_scans[variable]:
-                factors[variable] = gain / rough[chosen]
-            rough[chosen] = 0.0
+                return
+            chosen = int(estimates.argmax())
+            (leaf, sequences, s, scores, factors), variable = waiting[chosen], variables[chosen]
+            scores[s] = scan(leaf, Sequences(*(part[s : s + 1] for part in sequences)))[0]
+            factors[s], rough[chosen] = scores[s, GAIN] / rough[chosen], 0.0
+            if factors[s] and not n_scans[variable]:
+                self._of_variable[variable] = factors[s]
             n_scans[variable] += 1
             n_rows += len(leaf.rows)
-            # A subset of levels may yet be passed over for its charge.
-            best = best if leaf.features.n_levels[variable] else max(best, gain)
+            best = best if leaf.features.n_levels[variable] else max(best, scores[s, GAIN])
+
+
+def _rough_scores(fit: Projection, batches: Sequence[tuple[Leaf, Sequences]]) -> Iterator[Floats]:
+    weights = fit.covariance.structure.weights
+    unit, mean = np.abs(fit.dual).max() or 1.0, weights.mean()
+    # Single precision keeps the rows' entries in the cache.
+    entries = np.array([fit.dual / unit, *[weights / mean] * int(np.ptp(weights) > 0)], np.float32)
+    for leaf, sequences in batches:
+        scores, own = blank_scores(sequences), entries.take(leaf.rows, axis=1, mode="clip")
+        _rough_gains(own, sequences.order, sequences.breaks, scores)
+        scores[:, GAIN] *= unit**2 / mean
+        yield scores
 
 
 @compiled
