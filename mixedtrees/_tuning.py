@@ -100,9 +100,9 @@ EXACT_ROWS_LEFT_OUT = 400
 # Each tree of a sum holds all rows, so its orderings are triaged, from this many rows if it is to
 # be pruned. One is scanned if its estimated gain is the first share of the best so far; or the
 # second, once the step has visited so many rows. A new leaf that costs no more is scanned whole.
-EXACT_ROWS_IN_SUM = 800
+EXACT_ROWS_IN_SUM = 500
 TRIAGE_SHARES = (0.5, 0.9)
-TRIAGE_ROWS = 20_000
+TRIAGE_ROWS = 15_000
 # The most orderings of one variable that a step scans for their estimates.
 TRIAGE_SCANS = 3
 # The estimate tries cuts this share of the smaller side apart, and misses about as much of a gain.

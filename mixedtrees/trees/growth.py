@@ -1,8 +1,8 @@
 """Algorithm 1 of the paper: best-first growth over all leaves, of one tree or of a sum."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 from scipy.linalg import eigh
@@ -30,6 +30,7 @@ from mixedtrees.trees.path import Path, Step, prune_by_charge
 from mixedtrees.trees.rules import Rules
 from mixedtrees.trees.running_scan import GainBounds
 from mixedtrees.trees.search import Cut, best_cut, memory_for
+from mixedtrees.trees.tree import Tree
 
 
 class Grower:
@@ -100,11 +101,26 @@ class Grower:
                 memory.loosen(evaluation.fit, self.fit, cut.leaf.column, cut.contrast)
             yield step
 
-    def path(self) -> Path:
-        """Grow to the end."""
+    def path(self, known: Sequence[Step] = ()) -> Path:
+        """Grow to the end, from any first steps that are already `known`."""
         root, coefficients = self.variances, [self._coefficients()]
-        coefficients += [self._coefficients() for _ in self]
+        coefficients += [self._coefficients() for _ in chain(self._replay(known), self)]
         return Path(self._problem, self._plan, root, tuple(self._steps), tuple(coefficients))
+
+    def _replay(self, steps: Sequence[Step]) -> Iterator[Step]:
+        """Make the first steps of another growth of these rows, without searching for them."""
+        for step in steps:
+            leaf = next(
+                own
+                for own in self._open
+                if (own.node, own.term) == (step.node, step.term)
+                and (own.tree == step.tree or not own.node)
+            )
+            stump = Tree.from_splits([(0, step.split, step.gain)])
+            goes_right = stump.apply(leaf.features)[leaf.rows]
+            left, right = (np.flatnonzero(goes_right == side) for side in (0, 1))
+            cut = Cut(leaf, step.split.variable, left, right, 0.0, step.gain, step.charge)
+            yield self._split(cut, len(self._steps) < self._rules.n_between)
 
     def _coefficients(self) -> Floats:
         fit, names = self.fit, self._plan.tempered

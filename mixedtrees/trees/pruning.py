@@ -44,7 +44,8 @@ def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -
         room = ((rules.max_leaves or problem.n_rows) - 1) // 2
         rules = replace(plain.rules, n_plain=min(prune_by_charge(plain.steps), room))
     rules = replace(rules, tempered=names)
-    tempered = Grower(problem, rules, None, tick, plain.root.params, root).path()
+    grower = Grower(problem, rules, None, tick, plain.root.params, root)
+    tempered = grower.path(plain.steps[: rules.n_plain])
 
     fits = []
     for path in plain, tempered:

@@ -66,7 +66,8 @@ class Triage:
                 own[:] = scores[:, GAIN] / np.where(rough > 0, rough, np.inf)
                 best = max(best, scores[:, GAIN].max(initial=0.0))
             else:
-                waiting += [_Ordering(leaf, sequences, s, scores, own) for s in range(len(own))]
+                places = (s for s, v in enumerate(sequences.variable) if v not in leaf.repeats)
+                waiting += [_Ordering(leaf, sequences, s, scores, own) for s in places]
             out.append(scores)
         self._scan_the_promising(waiting, best, scan)
         return out

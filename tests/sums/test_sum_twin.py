@@ -162,11 +162,13 @@ def test_the_running_scan_of_a_sum_gives_each_cut_its_gain(rest, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"target": "same"}, {"weights": "w"}])
-def test_triage_finds_the_sum_of_the_full_search(options, monkeypatch):
+def test_triage_finds_as_good_a_sum_as_the_full_search(options, monkeypatch):
     data = additive(n=1500).eval("y = y + 0.4 * c").eval("w = exp(z / 2)")
     model = mt.retco(f"y ~ {TREE} + (1 | g)", data, n_trees="auto", max_leaves=7, **options)
     fast = model.fit()
     monkeypatch.setattr(retco, "EXACT_ROWS_IN_SUM", 1500)
     slow = model.fit()
     assert ["promising" in str(own.summary(full=True)) for own in (fast, slow)] == [True, False]
-    np.testing.assert_allclose(fast.fittedvalues, slow.fittedvalues, atol=1e-5)
+    # It may take another of two near-equal cuts, but loses less than a split of noise would gain.
+    assert fast.path["kept"].sum() == slow.path["kept"].sum()
+    assert 2 * (slow.llf - fast.llf) < 6

@@ -46,6 +46,15 @@ def test_a_row_gets_the_intercept_and_its_leaves_which_average_zero(summed):
     assert_allclose(summed.fe_params.iloc[:-1], values)
 
 
+@pytest.mark.parametrize("n", [300, 3000])
+def test_one_variable_gives_one_tree_at_the_same_charges(n):
+    data = additive(n=n).eval("y = y - truth + a")
+    formula, options = "y ~ tree(a) + (1 | g)", {"max_leaves": 5, "temper": False}
+    fits = [mt.retco(formula, data, n_trees=count, **options).fit() for count in (1, 9)]
+    pd.testing.assert_frame_equal(fits[0].path, fits[1].path.drop(columns="tree"), rtol=1e-4)
+    assert fits[1].n_trees == 1
+
+
 def test_limits_on_trees_and_splits(summed):
     assert summed.update(n_trees=2).n_trees == 2
     assert summed.update(max_leaves=3, prune=None).path.shape[0] == 2
