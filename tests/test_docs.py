@@ -119,6 +119,13 @@ def test_prediction_benchmark_on_one_data_set(benchmark_module, capsys):
     assert row.endswith(f"| {100 * (ours / expected - 1):+.1f} |")
 
 
+def test_sums_benchmark_on_one_run(benchmark_module):
+    sums = benchmark_module("sums")
+    assert sums.splits_one_effect(sums.DESIGNS["Trial"], 0)[0]
+    hits, count = sums.covered(sums.LAYOUTS["80 groups, by halves"], 0.0, 0)
+    assert 0 < hits <= count
+
+
 def test_between_groups_benchmark_on_one_survey(benchmark_module):
     is_split = benchmark_module("between_groups").is_split
     assert [is_split("poisson", 24, 2.0, 0, temper) for temper in (True, False)] == [True, False]

@@ -440,6 +440,11 @@ def checked_options(
     def checked(name: str, value: Any) -> Any:
         if name in also_valid and isinstance(value, str | None) and value == also_valid[name]:
             return value
-        return _CHECKS[name](name, value)
+        try:
+            return _CHECKS[name](name, value)
+        except OptionError as error:
+            if name not in also_valid:
+                raise
+            raise OptionError(f"{error} It may also be {also_valid[name]!r}.") from None
 
     return {name: checked(name, value) for name, value in options.items()}

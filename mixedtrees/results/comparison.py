@@ -146,8 +146,10 @@ def _sorted(observed: Floats) -> Floats:
 
 def _test(small: _Refit, large: _Refit) -> tuple[float, float, float, str]:
     chisq, df = max(small.deviance - large.deviance, 0.0), large.n_parameters - small.n_parameters
-    if any(own.result._record.searched or own.training.outcome.tested for own in (small, large)):
+    if small.result._record.searched or large.result._record.searched:
         return chisq, df, math.nan, "no test: the splits were searched for"
+    if small.training.outcome.tested or large.training.outcome.tested:
+        return chisq, df, math.nan, "no test: after data fission, use f_test()"
     if not np.array_equal(_observed(small.training), _observed(large.training)):
         return chisq, df, math.nan, "no test: the rows are in different orders"
     families = small.result.family, large.result.family

@@ -77,11 +77,9 @@ class Coefficients:
         return self._grove.parted_for_user(unit, self.record.basis)
 
     @cached_property
-    def _means(self) -> Floats:
-        """The `combinations` that give each leaf's mean at the average of all else."""
-        # The basis is centred, so these are the leaves' own intercepts on it.
-        common, by_leaf = self._grove.parted(np.eye(len(self.record.predictor.coefficients)))
-        return common[0] + by_leaf[0]
+    def _centred(self) -> tuple[Floats, Floats]:
+        """`_parts` on the basis, whose intercepts are at the average of the linear terms."""
+        return self._grove.parted(np.eye(len(self.record.predictor.coefficients)))
 
     def leaf_index(self, places: Sequence[int] | None = None) -> pd.Index:
         """The labels of all leaves, or of some."""
@@ -111,7 +109,8 @@ class Coefficients:
 
     def leaf_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Like `table`, for each leaf's mean response at the average of the linear terms."""
-        table = self.combinations(self._means, alpha=alpha)
+        common, by_leaf = self._centred
+        table = self.combinations(common[0] + self._grove.in_leaves(by_leaf)[0], alpha=alpha)
         return self.on_response_scale(table[["estimate", "se", "ci_lower", "ci_upper"]])
 
     def leaf_values(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -121,8 +120,10 @@ class Coefficients:
         return self.combinations(rows, alpha=alpha)
 
     def leaf_figures(self, alpha: float = 0.05) -> pd.DataFrame:
-        """What summaries and plots show: `leaf_means`, or for a sum `leaf_values`."""
-        return (self.leaf_values if self.record.predictor.is_sum else self.leaf_means)(alpha)
+        """What summaries and plots show: `leaf_means` or, of a sum, what each leaf adds there."""
+        if self.record.predictor.is_sum:
+            return self.combinations(self._centred[1][0], alpha=alpha)
+        return self.leaf_means(alpha)
 
     def on_response_scale(self, table: pd.DataFrame) -> pd.DataFrame:
         """Estimates and intervals through the inverse link, and errors by the delta method."""
@@ -253,7 +254,8 @@ class Coefficients:
         spans, labels = self._grove.spans, self.leaf_index()
         pairs = [pair for span in spans for pair in combinations(span, 2)]
         first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
-        table = self.combinations(self._means[first] - self._means[second], alpha=alpha)
+        values = self._centred[1][0]
+        table = self.combinations(values[first] - values[second], alpha=alpha)
         t, degrees, adjusted = table["t"].to_numpy(), table["df"].to_numpy(), np.zeros(len(table))
         for own in (np.isin(first, span) for span in spans):
             adjusted[own] = adjusted_pvalues(t[own], degrees[own], method, alpha)

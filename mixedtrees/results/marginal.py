@@ -75,12 +75,15 @@ class Cells:
 
 
 def _tree_by_tree(
-    record: Record, names: list[Hashable], table: Callable[[int], pd.DataFrame]
+    record: Record, names: list[Hashable], table: Callable[[int], pd.DataFrame], least: int = 1
 ) -> pd.DataFrame:
-    """The `table` of a lone tree or, if the leaves are named, that of each split tree of a sum."""
+    """The `table` of a lone tree or, if the leaves are named, that of each tree of a sum.
+
+    Trees with fewer than `least` leaves are left out, unless all have.
+    """
     if not (record.predictor.is_sum and LEAF in names):
         return table(0)
-    split = [number for number, tree in enumerate(record.predictor.trees) if tree.n_leaves > 1]
+    split = [number for number, tree in enumerate(record.predictor.trees) if tree.n_leaves >= least]
     return pd.concat({number: table(number) for number in split or [0]}, names=[TREE])
 
 
@@ -142,7 +145,7 @@ def contrasts(
         cells = _cells(record, [*compared, *held], at, tree, "contrasts()")
         return _compared(coefficients, cells, compared, method, alpha, control, ratios)
 
-    out = _tree_by_tree(record, [*compared, *held], table)
+    out = _tree_by_tree(record, [*compared, *held], table, 1 + (LEAF in compared))
     if record.predictor.ensemble:
         warn("These tests take the ensemble's trees as known.", ApproximationWarning)
     elif LEAF in [*compared, *held]:
@@ -260,13 +263,12 @@ def _cells(record: Record, by: list[Hashable], at: Any, tree: int, purpose: str)
         common, by_leaf = grove.parted(np.eye(len(predictor.coefficients)))
         terms = np.column_stack([np.ones(len(rows)), rows])
         rows = terms @ common
-        for number, span in enumerate(grove.spans):
-            own = by_leaf[:, span]
-            if number == tree and not predictor.ensemble:
-                own = own[:, grid[LEAF].to_numpy(dtype=np.int64)]
-            is_fixed = number == tree and LEAF in by and not predictor.ensemble
-            own = own[:, codes[LEAF]] if is_fixed else own.mean(axis=1, keepdims=True)
-            rows += np.sum(terms.T[: len(own), :, None] * own, axis=0)
+        if predictor.ensemble or (predictor.is_sum and LEAF not in by):
+            own: Any = sum(by_leaf[:, span].mean(axis=1, keepdims=True) for span in grove.spans)
+        else:
+            own = grove.in_leaves(by_leaf)[:, grove.spans[tree].start + grid[LEAF].to_numpy(int)]
+            own = own[:, codes[LEAF]] if LEAF in by else own.mean(axis=1, keepdims=True)
+        rows += np.sum(terms.T[: len(own), :, None] * own, axis=0)
 
     aliases = encoder.aliases
     dropped = _averaged([alias.column for alias in aliases], grid, codes)

@@ -7,6 +7,7 @@ from mixedtrees.covariance.kernels import KernelEffect
 from mixedtrees.fitted import Record, Statistics
 from mixedtrees.formula.labels import as_text
 from mixedtrees.results.inference import labelled_components
+from mixedtrees.trees.grove import TreeSum
 
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio", "log": "Rate ratio"}
 
@@ -64,7 +65,7 @@ def baseline_notes(record: Record) -> Iterator[str]:
             f"A row gets {_how_summed(record)}. Each tree's values average "
             f"{'one' if ratio_name(record) else 'zero'} over the rows"
             + ", geometrically" * bool(ratio_name(record))
-            + ", and hold where the leaves' own terms are zero" * bool(encoder.n_slopes)
+            + ", and hold at the average of the linear terms" * bool(encoder.n_slopes)
             + "."
         )
         return
@@ -79,7 +80,17 @@ def baseline_notes(record: Record) -> Iterator[str]:
 
 
 def notes_on_data(record: Record, statistics: Statistics) -> tuple[str, ...]:
-    return *record.encoder.notes, *record.notes, *_boundaries(record), *statistics.term_notes
+    found = *_boundaries(record), *_ties(record), *statistics.term_notes
+    return *record.encoder.notes, *record.notes, *found
+
+
+def _ties(record: Record) -> Iterator[str]:
+    grove = record.predictor.grove
+    for tree in grove.tied if isinstance(grove, TreeSum) else ():
+        yield (
+            f"Tree {tree} shares a split with a baseline tree or a linear term. That keeps the "
+            f"difference in level, and tree {tree} adds only the difference in effect."
+        )
 
 
 def standing_remarks(record: Record) -> tuple[str, ...]:

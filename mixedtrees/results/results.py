@@ -396,7 +396,8 @@ class Results:
 
         In the grid a number is at its training mean, unless it has only two values. The levels of
         the other factors, and a tree's leaves, have equal weights. Random effects are zero. By
-        ``"leaf"``, a sum lists each tree's leaves in turn.
+        ``"leaf"``, a sum lists each tree's leaves in turn, with the other trees averaged over the
+        leaf's own rows.
 
         Parameters
         ----------

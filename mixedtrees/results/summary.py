@@ -96,7 +96,7 @@ def _term_sections(
     title = "Linear terms" if predictor.grove else "Fixed effects"
     if predictor.is_sum:
         title = "Intercept and linear terms" if record.encoder.linear else "Intercept"
-        title += ", averaged over the leaves" * bool(predictor.n_effect_splits)
+        title += ", averaged over the rows" * bool(predictor.n_effect_splits)
     yield from _tested(record, title, _common(coefficients, alpha), interval, full)
 
 
@@ -159,7 +159,9 @@ def _model_facts(record: Record, full: bool) -> Iterator[tuple[str, str]]:
         pruning += "; tempered for new groups" * record.details.get("tempered", False)
         count = record.predictor.n_leaves
         size = f"{count} {'leaves' if count > 1 else 'leaf'}{pruning}"
-        yield ("Trees", f"{len(trees)}, with {size}") if trees[1:] else ("Tree", size)
+        bare = sum(tree.n_leaves == 1 for tree in trees)
+        number = f"{len(trees)}" + f" ({bare} with no split)" * bool(bare)
+        yield ("Trees", f"{number}, with {size}") if trees[1:] else ("Tree", size)
     is_usual = (record.kind, options.get("criterion"), options.get("target")) == (
         "retco",
         "aic",
@@ -243,8 +245,9 @@ def _tree_title(record: Record, sloped: bool) -> str:
     if record.predictor.is_sum:
         name = ("Effect trees" if sloped else "Baseline trees") if encoder.n_slopes else "Trees"
         meaning = (
-            "ratios multiply the intercept" if ratio_name(record) else "added to the intercept"
+            "ratios to each tree's average" if ratio_name(record) else "added to the intercept"
         )
+        meaning += " at average linear terms" * sloped
     honest = "by data fission" if by_fission else "from the half that did not grow it"
     return _headed(
         name,
@@ -364,7 +367,7 @@ def _tested(
         ),
     )
     plain = _coefficients(heading, table, interval, record.is_asymptotic)
-    if not ratio:
+    if not ratio or list(table.index) == ["Intercept"]:
         return [plain]
     ratios = zip(
         *(_as_ratios(table[name]) for name in ("estimate", "ci_lower", "ci_upper")), strict=True
@@ -383,7 +386,8 @@ def _tested(
 
 def _as_ratios(logs: pd.Series) -> list[str]:
     """With digits enough to show how each differs from 1."""
-    digits = np.nan_to_num(2 - np.floor(np.log10(logs.abs().clip(1e-9)))).clip(4).astype(int)
+    sizes = logs.abs().replace(0.0, 1.0).clip(1e-9)
+    digits = np.nan_to_num(2 - np.floor(np.log10(sizes))).clip(4).astype(int)
     return list(map(significant, np.exp(logs.clip(upper=700)), digits))
 
 

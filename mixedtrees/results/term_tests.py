@@ -83,18 +83,17 @@ def type_three_table(coefficients: Coefficients) -> pd.DataFrame:
             "use feature_importances()."
         )
     grove, rows = record.predictor.grove, []
-    has_ties = isinstance(grove, TreeSum) and grove.has_ties
+    tied = [(trees.every[tree],) for tree in grove.tied] if isinstance(grove, TreeSum) else []
     for term, matrix in zip(terms, _hypotheses(record, trees, terms), strict=True):
-        is_of_tree = not set(term).isdisjoint(trees.every)
+        matrix = matrix[:0] if term in tied else matrix
+        is_searched = record.searched and len(matrix) and not set(term).isdisjoint(trees.every)
         notes = {
             "nothing to test": not len(matrix),
-            "too significant: the splits were searched for": is_of_tree and record.searched,
+            "too significant: the splits were searched for": is_searched,
             "approximate: the trees are taken as known": record.predictor.ensemble,
             "approximate: a Wald test": record.family,
             "interpret with care: some columns were aliased": record.encoder.aliases,
-            "interpret with care: a split is in two trees": is_of_tree
-            and len(term) == 1
-            and has_ties,
+            "its levels are aliased with other terms": term in tied,
         }
         rows.append((*coefficients.joint(matrix), "; ".join(n for n in notes if notes[n])))
     index = pd.Index([":".join(axis.name for axis in term) for term in terms], name="term")

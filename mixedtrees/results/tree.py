@@ -75,7 +75,8 @@ class TreeResults(Results):
 
         A sum is indexed by ``tree`` and ``leaf``. Its ``estimate`` is what the leaf adds to
         ``fe_params["Intercept"]``, and averages zero over the rows within each tree. Summaries and
-        plots show that. Its ``mean`` has the other trees at that average.
+        plots show that, but at the average of the linear terms. Its ``mean`` has the other trees at
+        their averages over the leaf's own rows.
         """
         record, coefficients = self._record, self._coefficients
         table, new = coefficients.leaf_values(), coefficients.new_group.leaf_values()
@@ -216,7 +217,7 @@ class TreeResults(Results):
         """Test the difference between every pair of leaves. Valid after ``honest=True``.
 
         They are compared on the scale of the link, at the average of the linear terms. In a sum,
-        the pairs and the correction are within each tree.
+        the pairs and the correction are within each tree, and the other trees are held fixed.
 
         Parameters
         ----------

@@ -109,6 +109,7 @@ def write_grove(contents: Contents, grove: Grove, features: Sequence[FeatureInfo
     if isinstance(grove, TreeSum):
         contents.put("sum/sloped", grove.sloped, "int8")
         contents.put("sum/coding", grove.coding)
+        contents.put("sum/overlap", grove.overlap)
 
 
 def read_grove(contents: Contents, encoder: Encoder, is_sum: bool, most_leaves: int) -> Grove:
@@ -127,7 +128,8 @@ def read_grove(contents: Contents, encoder: Encoder, is_sum: bool, most_leaves: 
     sloped = contents.integers("sum/sloped", "int8", sizes.shape, most=1).astype(bool)
     require(sloped.any() == bool(encoder.n_slopes), "its trees do not suit its terms")
     coding = contents.floats("sum/coding", (1 + encoder.n_slopes, int(sizes.sum()), None))
-    return TreeSum(trees, tuple(sloped.tolist()), encoder.n_slopes, coding)
+    overlap = contents.floats("sum/overlap", 2 * coding.shape[1:2], least=0)
+    return TreeSum(trees, tuple(sloped.tolist()), encoder.n_slopes, coding, overlap)
 
 
 def read_ensemble(contents: Contents, features: Sequence[FeatureInfo]) -> Ensemble:

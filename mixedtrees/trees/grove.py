@@ -84,6 +84,10 @@ class Grove(ABC):
         """Each leaf's tree, and its number there."""
         return [(tree, leaf) for tree, span in enumerate(self.spans) for leaf in range(len(span))]
 
+    def in_leaves(self, by_leaf: Floats) -> Floats:
+        """What all trees add, on average over each leaf's rows; laid out like `by_leaf`."""
+        return by_leaf
+
     @abstractmethod
     def width(self, n_linear: int) -> int:
         """The number of coefficients."""
@@ -148,14 +152,21 @@ class TreeSum(Grove):
     ----------
     coding : ndarray, shape (1 + n_slopes, leaves, k)
         What each leaf, and each slope within it, puts in those columns.
+    overlap : ndarray, shape (leaves, leaves)
+        The share of each leaf's rows that lies in each leaf of any tree.
     """
 
     coding: Floats
+    overlap: Floats
 
     @property
-    def has_ties(self) -> bool:
-        """Whether some split added only slopes, since other columns gave it its level."""
-        return self.coding.shape[2] < self.n_splits + self.n_effect_splits * self.n_slopes
+    def tied(self) -> list[int]:
+        """The trees with a split that added only slopes, since other columns gave it its level."""
+        counts = (self.coding[0, span].any(axis=0).sum() for span in self.spans)
+        return [tree for tree, count in enumerate(counts) if count < len(self.spans[tree]) - 1]
+
+    def in_leaves(self, by_leaf: Floats) -> Floats:
+        return np.einsum("lm,am...->al...", self.overlap, by_leaf)
 
     def width(self, n_linear: int) -> int:
         return 1 + n_linear + self.coding.shape[2]

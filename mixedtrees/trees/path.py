@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -49,11 +50,20 @@ def grove_of(steps: Sequence[Step], terms: Sequence[Term], problem: Problem) -> 
     trees = tuple(tree_of(steps, number) for number in term_of)
     sloped = tuple(term.sloped and n_slopes > 0 for term in term_of.values())
     ends = np.cumsum([0, *(tree.n_leaves for tree in trees)])
-    sides = []
-    for tree in trees:
-        sizes = np.bincount(tree.apply(problem.features), minlength=tree.n_leaves)
+    leaves = [
+        start + tree.apply(problem.features) for start, tree in zip(ends, trees, strict=False)
+    ]
+    counts = np.zeros((ends[-1], ends[-1]))
+    for one, other in combinations_with_replacement(leaves, 2):
+        counts += np.bincount(one * len(counts) + other, minlength=counts.size).reshape(
+            counts.shape
+        )
+    counts += np.triu(counts, 1).T
+    sizes, sides = counts.diagonal(), []
+    for start, tree in zip(ends, trees, strict=False):
         lefts = tree.leaves_under()[1::2]
-        sides.append(iter(lefts - (lefts @ sizes / problem.n_rows)[:, None]))
+        shares = lefts @ sizes[start : start + tree.n_leaves] / problem.n_rows
+        sides.append(iter(lefts - shares[:, None]))
     added = []
     for step in steps:
         place = list(term_of).index(step.tree)
@@ -62,7 +72,7 @@ def grove_of(steps: Sequence[Step], terms: Sequence[Term], problem: Problem) -> 
     coding = np.zeros((1 + n_slopes, ends[-1], len(added)))
     for column, (term, span, side) in enumerate(added):
         coding[term, span, column] = side
-    return TreeSum(trees, sloped, n_slopes, coding)
+    return TreeSum(trees, sloped, n_slopes, coding, counts / sizes[:, None])
 
 
 def prune_by_charge(steps: Sequence[Step], share: float = 1.0) -> int:

@@ -42,7 +42,7 @@ def test_the_tests_are_of_the_response_less_noise_and_the_variances_of_the_respo
     assert_allclose(result.bse_fe[:-1], result.leaves["se"])
     assert (result.leaves.groupby("tree")["n"].sum() == len(DATA)).all()
     assert "data fission; approximate intervals" in " ".join(str(result.summary()).split())
-    assert "searched" in mt.anova(result, plain)["note"].iloc[1]
+    assert "fission" in mt.anova(result, plain)["note"].iloc[1]
 
 
 def test_the_division_ignores_row_order_and_labels():

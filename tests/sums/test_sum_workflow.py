@@ -42,7 +42,9 @@ def test_a_row_gets_the_intercept_and_its_leaves_which_average_zero(summed):
     added = np.array([values[tree][leaves[tree]] for tree in leaves])
     assert_allclose(added.mean(axis=1), 0, atol=1e-12)
     assert_allclose(summed.fe_params["Intercept"] + added.sum(0), summed.predict(random="none"))
-    assert_allclose(summed.leaves["mean"], summed.fe_params["Intercept"] + values)
+    means = [summed.predict(random="none").groupby(leaves[tree]).mean() for tree in leaves]
+    assert_allclose(summed.leaves["mean"], np.concatenate(means))
+    assert_allclose(summed.marginal_means("leaf")["mean"], np.concatenate(means))
     assert_allclose(summed.fe_params.iloc[:-1], values)
 
 
@@ -121,7 +123,6 @@ def test_the_fit_is_that_of_one_factor_for_each_tree(response, rest, options):
     assert_allclose(ours.loc[theirs.index, ["F", "df_num"]], theirs[["F", "df_num"]], rtol=5e-3)
     at = {"t": [0, 1]}
     assert_allclose(*(own.marginal_means("t", at=at) for own in (result, linear)), rtol=5e-3)
-    assert_allclose(result.marginal_means("leaf").loc[0], linear.marginal_means("tree_0"), 5e-3)
 
 
 @pytest.mark.parametrize("honest", [False, True])
@@ -131,11 +132,25 @@ def test_a_split_in_both_trees_adds_its_level_once(honest):
     result = mt.retco("y ~ tree(a) + t * tree(a) + (1 | g)", data, **options).fit()
     assert result.n_trees == 2
     assert result.df_resid == result.leaves["n"][0].sum() - 4
-    assert "in two trees" in mt.anova(result).loc["tree_1", "note"]
+    assert "aliased" in mt.anova(result).loc["tree_1", "note"]
+    assert "Tree 1 shares a split" in str(result.summary())
     one = mt.retco("y ~ t * tree(a) + (1 | g)", data, **options).fit()
     assert result.llf == pytest.approx(one.llf)
     effects = (own.leaf_effects.sort_values("estimate") for own in (result, one))
     assert_allclose(*effects, rtol=1e-3, atol=1e-6)
+    by, at = ["t", "leaf"], {"t": [0, 1]}
+    for tree in 0, 1:
+        assert_allclose(
+            np.sort(result.leaves["mean"][tree]), np.sort(one.leaves["mean"]), atol=1e-5
+        )
+        cells = result.marginal_means(by, at=at).loc[tree], one.marginal_means(by, at=at)
+        assert_allclose(*(own.sort_values("mean") for own in cells), rtol=1e-3)
+
+
+def test_the_summary_of_an_effect_tree_ignores_the_origin_of_its_term(trial):
+    moved = trial.update(data=DATA.eval("t = t + 2000"))
+    texts = [str(own.summary()) for own in (trial, moved)]
+    assert len({text[text.index("Baseline") : text.index("Intercept and")] for text in texts}) == 1
 
 
 @pytest.mark.parametrize("honest", [False, True])
