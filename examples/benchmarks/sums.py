@@ -194,7 +194,7 @@ def speed():
                 mt.retco(f"y ~ {TREE} + (1 | g)", data, n_trees=n, **options) for n in (1, "auto")
             ]
             with threadpool_limits(1):
-                one, summed = (seconds(model.fit, 3, time.process_time)[0] for model in models)
+                one, summed = (seconds(model.fit, 5, time.process_time)[0] for model in models)
             ratios.append(f"{summed / one:.1f}")
         print_row(options or "Default", *ratios)
 

@@ -113,7 +113,8 @@ def retco(
     max_leaves : int, None or "auto"
         The greatest number of leaves; None sets no limit. If this and `max_depth` are both
         ``"auto"``, growth stops at 32 leaves (64 under ``prune="predict"``); otherwise ``"auto"``
-        sets no limit. For a sum of trees it bounds the number of splits plus one.
+        sets no limit. For a sum of trees it bounds the number of splits plus one, and with
+        ``n_trees="auto"`` the default limit holds whatever `max_depth` is.
     prune : {"search", "cv", "predict", None}
         ``"search"`` keeps the splits that are significant after allowing for the search.
         ``"cv"`` keeps as many as five-fold cross-validation clearly supports. ``"predict"`` gives
@@ -229,13 +230,20 @@ class RetcoModel(Model[TreeResults]):
                 "min_groups_leaf needs a grouping factor, as in (1 | g); this formula has none. "
                 "min_samples_leaf sets the fewest rows."
             )
-        if self._options["honest"]:
+        options = self._options
+        is_endless = options["n_trees"] == "auto" and options["max_leaves"] is None
+        if is_endless and options["prune"] in (None, "cv"):
+            raise OptionError(
+                f"With n_trees='auto' and prune={options['prune']!r}, nothing would stop new trees "
+                "from fitting noise. Give max_leaves a number."
+            )
+        if options["honest"]:
             check_division(self._problem)
 
     def _rules(self, problem: Problem, reml: bool) -> Rules:
         options = self._options
         depth, leaves = options["max_depth"], options["max_leaves"]
-        if depth == leaves == "auto":
+        if leaves == "auto" and "auto" in (depth, options["n_trees"]):
             leaves = MOST_LEAVES_TO_PREDICT if options["prune"] == "predict" else MOST_LEAVES
         terms = self._terms
         criterion = Criterion(options["criterion"], self._shared)

@@ -13,6 +13,7 @@ from mixedtrees._tuning import (
     EXACT_ROWS,
     LARGE_REFIT_TOLERANCE,
     LOOK_AHEAD,
+    MOST_LEAVES_TO_PREDICT,
     NO_GAIN,
     REFIT_TOLERANCE,
 )
@@ -160,6 +161,9 @@ class Grower:
         columns, problem = self.fit.columns, self._problem
         spare = problem.n_rows - columns.width - problem.structure.n_params
         limit = self._rules.max_leaves or problem.n_rows
+        if self._rules.n_trees is None and self._rules.charged:
+            # New trees would go on fitting noise until there was a column for every row.
+            limit = min(limit, prune_by_charge(self._steps) + MOST_LEAVES_TO_PREDICT)
         can_grow = bool(self._open) and spare >= columns.per_leaf and len(self._steps) + 1 < limit
         return can_grow and not self.fit.estimate.perfect
 
@@ -173,7 +177,7 @@ class Grower:
         split, children = rules.part(cut, labels, tree.n_leaves)
         tree = tree.with_leaves(labels, tree.n_leaves + 1)
         free, judged = term.added(parted, children[0].rows)
-        is_tied = term.beside_baseline and not free.size
+        is_tied = term.frees_level(columns) and not free.size
         if columns.summands:
             summands = columns.summands.after_split(number, tree, leaf.column, is_tied)
             self._adopt(replace(columns, summands=summands))

@@ -102,7 +102,7 @@ def _estimable_steps(steps: Sequence[Step], half: Problem) -> list[Step]:
         rows = np.flatnonzero(tree.apply(half.features) == tree.nodes["child"][-2])
         added = columns.added_by(rows)[:, : step.term.width(columns)]
         is_new = independent_columns(columns.beside(added).matrix())[columns.width :]
-        if is_new[step.term.beside_baseline :].all() and columns.width + is_new.sum() < room:
+        if is_new[-step.term.degrees(columns) :].all() and columns.width + is_new.sum() < room:
             kept.append(replace(step, is_tied=not is_new[0]))
             columns = columns.beside(added[:, is_new])
             old = 2 * sum(own.tree == step.tree for own in steps[:count]) + 1

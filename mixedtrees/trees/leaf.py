@@ -68,19 +68,23 @@ class Term:
     def width(self, columns: Columns) -> int:
         return columns.per_leaf if self.sloped else 1
 
+    def frees_level(self, columns: Columns) -> bool:
+        """Not if X has no slopes, as when these rows could not estimate them."""
+        return self.beside_baseline and bool(columns.slopes)
+
     def degrees(self, columns: Columns) -> int:
         """How many coefficients a cut is judged by."""
-        return self.width(columns) - self.beside_baseline
+        return self.width(columns) - self.frees_level(columns)
 
     def gain(self, fit: Projection, rows: Ints) -> Gain:
         whole = fit.gain(rows, self.width(fit.columns))
-        level = fit.gain(rows, 1) if self.beside_baseline else Gain(0.0, 0)
+        level = fit.gain(rows, 1) if self.frees_level(fit.columns) else Gain(0.0, 0)
         return Gain(whole.value - level.value, whole.degrees - level.degrees)
 
     def added(self, fit: Projection, rows: Ints) -> tuple[Floats, Floats]:
         """The columns that a leaf of these rows adds: those that come free, and those judged."""
         added = fit.columns.added_by(rows)[:, : self.width(fit.columns)]
-        if not self.beside_baseline:
+        if not self.frees_level(fit.columns):
             return added[:, :0], added
         return added[:, : fit.gain(rows, 1).degrees], added[:, 1:]
 

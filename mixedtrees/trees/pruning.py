@@ -40,7 +40,8 @@ def best_path(problem: Problem, rules: Rules, temper: bool, tick: Tick = None) -
     if not any(tempering.binds(structure, each.params, names) for each in passed):
         return plain
     if rules.terms:
-        # A sum need not start again, since a new tree can enter all its leaves at once.
+        # A sum need not start again, since a new tree can enter all its leaves at once. The
+        # tempered search keeps half of any limit on its size.
         room = ((rules.max_leaves or problem.n_rows) - 1) // 2
         rules = replace(plain.rules, n_plain=min(prune_by_charge(plain.steps), room))
     rules = replace(rules, tempered=names)

@@ -65,6 +65,20 @@ def test_limits_on_trees_and_splits(summed):
     assert summed.update(max_leaves=1).leaves["estimate"].tolist() == [0.0]
 
 
+def test_new_trees_do_not_go_on_for_ever(summed):
+    assert len(summed.update(max_depth=1).path) == 31
+    assert summed.update(max_leaves=None).leaves.equals(summed.leaves)
+    with pytest.raises(mt.OptionError, match="Give max_leaves a number"):
+        summed.update(max_leaves=None, prune=None)
+    with pytest.raises(mt.OptionError, match="may also be 'auto'"):
+        summed.update(n_trees="Auto")
+
+
+def test_an_effect_tree_whose_term_is_constant_is_a_plain_tree():
+    result = mt.retco("y ~ tree(a) + t * tree(b) + (1 | g)", DATA.assign(t=1)).fit()
+    assert variables_of(result) == [{"a"}, {"b"}]
+
+
 def test_each_term_keeps_to_its_variables_and_its_number():
     result = mt.retco("y ~ tree(c) + tree(size) + tree(a + b) + (1 | g)", DATA).fit()
     assert variables_of(result) == [{"size"}, {"a", "b"}]
