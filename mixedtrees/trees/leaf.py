@@ -220,8 +220,8 @@ class Leaf:
         if self.least is None:
             return sequences
         sequences = sequences._replace(breaks=sequences.breaks.copy())
-        which = np.arange(len(sequences.variable)).repeat(2)
-        self._forbid(sequences, which, np.tile([-np.inf, np.nan], len(sequences.variable)))
+        which, at_end = np.divmod(np.arange(2 * len(sequences.variable)), 2)
+        self._forbid(sequences, which, np.where(at_end, np.nan, -np.inf))
         return sequences
 
     def _keep_clear(self, sequences: Sequences, splits: Sequence[Split]) -> None:

@@ -82,11 +82,14 @@ class Candidates:
         self.variable: Ints = variable[listed]
         self.by_subset = leaves[0].features.n_levels[self.variable] > 0
         self._batch = batch[listed]
-        terms = [leaf.term for leaf, _ in self._batches]
-        self.width: Ints = np.array([term.width(fit.columns) for term in terms])[self._batch]
-        self.degrees: Ints = np.array([term.degrees(fit.columns) for term in terms])[self._batch]
-        pairs = zip(self._batch.tolist(), self.variable.tolist(), strict=True)
-        self._is_repeat = np.array([v in self._batches[b][0].repeats for b, v in pairs], dtype=bool)
+        terms = {leaf.term for leaf in leaves}
+        sizes_of = {term: (term.width(fit.columns), term.degrees(fit.columns)) for term in terms}
+        kinds = np.array([sizes_of[leaf.term] for leaf, _ in self._batches])
+        self.width, self.degrees = kinds[self._batch].T
+        self._is_repeat = np.zeros(len(listed), dtype=bool)
+        for number, (leaf, _) in enumerate(self._batches):
+            for repeated in leaf.repeats:
+                self._is_repeat |= (self._batch == number) & (self.variable == repeated)
         self._sequence = listed - (np.cumsum(sizes) - sizes)[self._batch]
 
     def parts(self, index: int) -> tuple[Leaf, Ints, Ints]:
@@ -100,7 +103,7 @@ class Candidates:
         Constant leaves and regressions answer different questions, so each kind has the level.
         """
         charges, common = np.full((2, len(among)), np.inf)
-        for width in np.unique(self.width[among]):
+        for width in set(self.width[among].tolist()):
             own = among & (self.width == width)
             new = own & ~self._is_repeat if (own & ~self._is_repeat).any() else own
             tried, degrees = self.scores[new, TRIED], int(self.degrees[own][0])

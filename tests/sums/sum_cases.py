@@ -22,7 +22,7 @@ def additive(seed=0, n=600, n_groups=30):
 
 def as_linear_model(result, data, rest, **options):
     """The same response on one factor for each split tree; `rest` has the other terms."""
-    leaves = result.apply(data).astype(str).add_prefix("tree_")
+    leaves = result.apply(data).map("leaf{}".format).add_prefix("tree_")
     has_effects = " * tree" in result.formula
     sloped = result.leaf_effects.index.unique("tree") if has_effects else []
     factors = [

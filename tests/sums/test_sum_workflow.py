@@ -129,7 +129,7 @@ def test_the_fit_is_that_of_one_factor_for_each_tree(response, rest, options):
     linear = as_linear_model(result, DATA, rest, **options)
     assert result.n_trees > 1
     assert_allclose([result.llf, result.aic], [linear.llf, linear.aic], atol=1e-4)
-    rows = DATA.join(result.apply().astype(str).add_prefix("tree_"))
+    rows = DATA.join(result.apply().map("leaf{}".format).add_prefix("tree_"))
     ours, theirs = (own.get_prediction(rows).summary_frame() for own in (result, linear))
     assert_allclose(ours, theirs, atol=2e-3)
     ours, theirs = mt.anova(result), mt.anova(linear)
