@@ -367,10 +367,7 @@ def build_design(
         terms=terms,
         rows=rows,
         index=training.table.frame.index.copy(deep=True),
-        tree_terms=tuple(
-            TreeTerm(np.array([atom in listed for atom in _tree_atoms(parsed)]), sloped)
-            for listed, sloped in ((set(own.atoms), sloped) for own, sloped in parsed.trees)
-        ),
+        tree_terms=tuple(_tree_terms(parsed)),
     )
     encoder = Encoder(
         formula=formula,
@@ -394,6 +391,13 @@ def build_design(
 
 def _tree_atoms(parsed: ParsedFormula) -> list[Atom]:
     return list(dict.fromkeys(atom for tree in parsed.trees for atom in tree.variables.atoms))
+
+
+def _tree_terms(parsed: ParsedFormula) -> Iterator[TreeTerm]:
+    atoms = _tree_atoms(parsed)
+    for variables, sloped in parsed.trees:
+        listed = set(variables.atoms)
+        yield TreeTerm(np.array([atom in listed for atom in atoms]), sloped)
 
 
 def _required_atoms(parsed: ParsedFormula) -> list[Atom]:

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -143,7 +142,7 @@ def check_division(problem: Problem) -> None:
         )
     elif not problem.structure.components:
         fault = "Give more rows"
-    elif not (fault := "".join(islice(_too_few_for_fission(problem), 1))):
+    elif not (fault := next(_too_few_for_fission(problem), "")):
         return
     raise DataError(
         f"honest=True needs two independent halves of the data, so at least {FEWEST_HONEST_UNITS} "

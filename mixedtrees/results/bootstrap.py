@@ -162,14 +162,10 @@ def _split_table(record: Record, problem: Problem, groves: list[Grove]) -> pd.Da
     assert fitted is not None
     for number, (tree, sloped) in enumerate(zip(fitted.trees, fitted.sloped, strict=True)):
         splits, rules = splits_of(tree, features), dict(node_rules(tree, features, LEVELS_SHOWN))
-        rivals = (
-            [own for own, kind in zip(grove.trees, grove.sloped, strict=True) if kind == sloped]
-            for grove in groves
-        )
-        matches = [
-            _matches(tree, own or grove.trees, problem.features)
-            for own, grove in zip(rivals, groves, strict=True)
-        ]
+        leaf, matches = tree.apply(problem.features), []
+        for grove in groves:
+            rivals = [grove.trees[n] for n, kind in enumerate(grove.sloped) if kind == sloped]
+            matches.append(_matches(tree, leaf, rivals or grove.trees, problem.features))
         for node, split in splits.items():
             found, alike, cuts = np.reshape(
                 [own[node] for own in matches if node in own], (-1, 3)
@@ -185,10 +181,10 @@ def _split_table(record: Record, problem: Problem, groves: list[Grove]) -> pd.Da
 
 
 def _matches(
-    fitted: Tree, others: Sequence[Tree], features: Features
+    fitted: Tree, leaf: Ints, others: Sequence[Tree], features: Features
 ) -> dict[int, tuple[bool, float, float]]:
     """For each split that has its like in the `others`: if it is found, the agreement, the cut."""
-    leaf, under = fitted.apply(features), fitted.leaves_under()
+    under = fitted.leaves_under()
     common = [
         under @ _shared_rows(leaf, fitted, tree, features) @ tree.leaves_under().T
         for tree in others

@@ -37,14 +37,10 @@ def data_panel(
     grove = record.predictor.grove
     assert grove is not None
     # In a sum, each row of the data is shown once for each tree.
-    leaves, copies = (
-        grove.apply(design.features),
-        np.tile(np.arange(len(design.rows)), len(grove.trees)),
-    )
-    frame, design = (
-        training.frame.iloc[design.rows[copies]].reset_index(drop=True),
-        design.take(copies),
-    )
+    leaves = grove.apply(design.features)
+    copies = np.tile(np.arange(len(design.rows)), len(grove.trees))
+    design = design.take(copies)
+    frame = training.frame.iloc[design.rows].reset_index(drop=True)
     along, parted_by = _chosen_columns(record.encoder, frame, by)
     place = np.concatenate(
         [span.start + own for span, own in zip(grove.spans, leaves, strict=True)]

@@ -93,11 +93,8 @@ def means(coefficients: Coefficients, members: Sequence[range], alpha: float) ->
     record = coefficients.record
     sources = _sources(coefficients, leaf_heading(record))
     series = [(name, source.leaf_figures(alpha)) for name, source in sources]
-    heading, is_sum, ratio = (
-        str(response_label(record)),
-        record.predictor.is_sum,
-        ratio_name(record),
-    )
+    heading, is_sum = str(response_label(record)), record.predictor.is_sum
+    ratio = ratio_name(record)
     if is_sum and record.family:
         heading = ratio or f"{record.family.link} scale"
     return Intervals(_heading(heading), series, members, 1 - alpha, is_sum, is_sum and bool(ratio))

@@ -124,8 +124,8 @@ def _new_group_sections(
     # Beside an ensemble the intercept means nothing by itself.
     parts = [] if record.predictor.ensemble else [_named_figures(values, alpha)]
     parts += [_effects(values, alpha)] if record.predictor.n_slopes else []
-    parts += [common] if len(common := _common(values, alpha)) or not parts else []
-    yield _new_group_table(record, pd.concat(parts), interval)
+    if parts := [part for part in (*parts, _common(values, alpha)) if len(part)]:
+        yield _new_group_table(record, pd.concat(parts), interval)
 
 
 def _named_figures(coefficients: Coefficients, alpha: float) -> pd.DataFrame:

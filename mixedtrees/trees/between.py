@@ -12,12 +12,11 @@ from functools import partial
 import numpy as np
 
 from mixedtrees._tuning import LARGE_REFIT_TOLERANCE, NOISE_SHARE
-from mixedtrees._typing import Bools, Ints
+from mixedtrees._typing import Bools
 from mixedtrees.mixed.fitting import fit_mixed
-from mixedtrees.mixed.problem import Problem
 from mixedtrees.trees.growth import Grower, ratio_gain
 from mixedtrees.trees.leaf import Leaf
-from mixedtrees.trees.path import Path, Step, prune_by_charge, tree_of
+from mixedtrees.trees.path import Path, Step, left_rows, prune_by_charge
 from mixedtrees.trees.rules import Rules
 
 
@@ -70,7 +69,7 @@ def _last_lacked(plain: Path, steps: Sequence[Step]) -> int:
     refit = partial(fit_mixed, problem, reml=reml, tolerance=LARGE_REFIT_TOLERANCE)
     fit = refit(columns, start=plain.variances(kept).params)
     for count in range(len(steps), 0, -1):
-        rows, step = _left_rows(problem, steps[:count]), steps[count - 1]
+        rows, step = left_rows(steps[:count], problem.features), steps[count - 1]
         if step.term.gain(fit, rows).degrees < step.term.degrees(columns):
             continue
         free, judged = step.term.added(fit, rows)
@@ -80,9 +79,3 @@ def _last_lacked(plain: Path, steps: Sequence[Step]) -> int:
         if ratio_gain(before, judged, after.estimate, reml) > step.charge:
             return count
     return 0
-
-
-def _left_rows(problem: Problem, steps: Sequence[Step]) -> Ints:
-    """Those that the last step sends left."""
-    tree = tree_of(steps, steps[-1].tree)
-    return np.flatnonzero(tree.apply(problem.features) == tree.nodes["child"][-2])

@@ -14,7 +14,7 @@ from mixedtrees.mixed.problem import Problem
 from mixedtrees.trees.grove import Grove, LoneTree
 from mixedtrees.trees.holdout import independent_units
 from mixedtrees.trees.leaf import Term
-from mixedtrees.trees.path import Step, grove_of, tree_of
+from mixedtrees.trees.path import Step, grove_of, left_rows, tree_of
 
 # This many variables are enough to tell units apart; ties go by label.
 _TELLING = 10
@@ -32,7 +32,7 @@ def has_halves(structure: Structure) -> bool:
 
 def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
     """The rows that grow the tree and the rows that estimate it."""
-    units = _by_variables(independent_units(problem.structure), problem)
+    units = _by_variables(independent_units(problem.structure), _ranks(problem))
     n_units = int(units.max()) + 1
     grows = (rng.permutation(n_units) < n_units // 2)[units]
     return np.flatnonzero(grows), np.flatnonzero(~grows)
@@ -40,25 +40,26 @@ def halves(problem: Problem, rng: np.random.Generator) -> tuple[Ints, Ints]:
 
 def twin_noise(problem: Problem, params: Floats, scale: float, rng: np.random.Generator) -> Floats:
     """A draw w with the response's covariance, so that y + w and y - w are independent."""
+    ranks = _ranks(problem)
     parts = [
-        replace(part, term=replace(part.term, codes=_by_variables(part.term.codes, problem)))
+        replace(part, term=replace(part.term, codes=_by_variables(part.term.codes, ranks)))
         for part in problem.structure.components
     ]
     keys = [key for part in parts for key in (part.term.codes, *part.term.values.T)]
-    order = np.lexsort([*keys, *_ranks(problem)])
+    order = np.lexsort([*keys, *ranks])
     structure = Structure(tuple(parts), problem.structure.weights).take(order)
     draw = rng.standard_normal(len(order)) / np.sqrt(structure.weights)
     draw += structure.at(params).draw_terms(rng, 1)[:, 0]
     return np.sqrt(scale) * draw[np.argsort(order)]
 
 
-def _by_variables(units: Ints, problem: Problem) -> Ints:
+def _by_variables(units: Ints, ranks: list[Ints]) -> Ints:
     """Number the units by the ranks of their variables, not by their labels or their places.
 
     The response must have no say: with a fixed seed it would tie the two parts to each other.
     """
     # Single-precision terms add up exactly, so in any order.
-    marks = [np.bincount(units, np.sqrt(r + 1.0).astype(np.float32)) for r in _ranks(problem)]
+    marks = [np.bincount(units, np.sqrt(r + 1.0).astype(np.float32)) for r in ranks]
     return np.argsort(np.lexsort(marks))[units]
 
 
@@ -98,14 +99,17 @@ def _estimable_steps(steps: Sequence[Step], half: Problem) -> list[Step]:
         if step.node and (step.tree, step.node) not in new_node:
             continue
         step = replace(step, node=new_node.get((step.tree, step.node), 0))
-        tree = tree_of([*kept, step], step.tree)
-        rows = np.flatnonzero(tree.apply(half.features) == tree.nodes["child"][-2])
+        rows = left_rows([*kept, step], half.features)
         added = columns.added_by(rows)[:, : step.term.width(columns)]
         is_new = independent_columns(columns.beside(added).matrix())[columns.width :]
         if is_new[-step.term.degrees(columns) :].all() and columns.width + is_new.sum() < room:
+            old, new = (_left_child(earlier, step.tree) for earlier in (steps[:count], kept))
             kept.append(replace(step, is_tied=not is_new[0]))
             columns = columns.beside(added[:, is_new])
-            old = 2 * sum(own.tree == step.tree for own in steps[:count]) + 1
-            new = len(tree.nodes) - 2
             new_node |= {(step.tree, old): new, (step.tree, old + 1): new + 1}
     return kept
+
+
+def _left_child(earlier: Sequence[Step], tree: int) -> int:
+    """The first of the two nodes that a tree's next split makes."""
+    return 2 * sum(step.tree == tree for step in earlier) + 1

@@ -6,10 +6,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mixedtrees._typing import Floats
+from mixedtrees._typing import Floats, Ints
 from mixedtrees.covariance.columns import Columns
 from mixedtrees.mixed.likelihood import Estimate, Variances
-from mixedtrees.mixed.problem import Problem
+from mixedtrees.mixed.problem import Features, Problem
 from mixedtrees.trees.grove import Grove, LoneTree, TreeSum
 from mixedtrees.trees.leaf import LONE, Term
 from mixedtrees.trees.rules import Rules
@@ -39,6 +39,12 @@ class Step:
 
 def tree_of(steps: Sequence[Step], number: int = 0) -> Tree:
     return Tree.from_splits([(s.node, s.split, s.gain) for s in steps if s.tree == number])
+
+
+def left_rows(steps: Sequence[Step], features: Features) -> Ints:
+    """Those that the last step sends left."""
+    tree = tree_of(steps, steps[-1].tree)
+    return np.flatnonzero(tree.apply(features) == tree.nodes["child"][-2])
 
 
 def grove_of(steps: Sequence[Step], terms: Sequence[Term], problem: Problem) -> Grove:
